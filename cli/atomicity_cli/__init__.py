@@ -1,0 +1,1 @@
+"""Commands and the language server. Private to the tool, but for the command line."""

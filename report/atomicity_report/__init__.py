@@ -1,0 +1,1 @@
+"""The finding, its file formats and baselines. Private to the tool."""

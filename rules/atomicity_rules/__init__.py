@@ -1,0 +1,1 @@
+"""Facts and observations to findings; settings and suppression. Private to the tool."""

@@ -1,0 +1,24 @@
+"""What every rule is. Subclasses live in `catalog`, one a file, and their docstring is their manual."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, ClassVar, Literal
+
+from atomicity_report.model import Finding
+
+if TYPE_CHECKING:
+    from atomicity_analyzer.project import Project
+
+Family = Literal["atomicity", "locks", "mama", "colorama", "janus", "usage"]
+
+
+class Rule:
+    """The manual's first paragraph is its summary; the rest is Markdown under `##` headings."""
+
+    name: ClassVar[str]
+    family: ClassVar[Family]
+
+    def check(self, project: Project) -> Iterator[Finding]:
+        """Yield what the source alone shows. A rule that needs a run yields nothing."""
+        return iter(())
