@@ -14,6 +14,11 @@ SEVERITIES: tuple[Severity, ...] = ("note", "warning", "error")
 EVIDENCE: tuple[Evidence, ...] = ("static", "predicted", "witnessed")
 
 
+def at_least(severity: Severity, level: str) -> bool:
+    """Whether `severity` reaches `level`, which may be "never"."""
+    return level in SEVERITIES[: SEVERITIES.index(severity) + 1]
+
+
 class UserError(Exception):
     """Bad input. The message is one line that names the cause; commands print it and exit 2."""
 
@@ -107,8 +112,37 @@ class Finding:
 
 
 @dataclass
+class Scope:
+    """What a run looked at. A baseline entry is stale only if the run could have found it again."""
+
+    # Files that the static pass read.
+    files: list[str] = field(default_factory=list)
+    # Node ids of the tests that ran to their end under observation.
+    tests: list[str] = field(default_factory=list)
+    modes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """An accepted finding, as a baseline keeps it: with no line number, so that edits leave it alone."""
+
+    fingerprint: str
+    rule: str
+    path: str
+    function: str = ""
+    variable: str = ""
+    evidence: tuple[Evidence, ...] = ()
+    tests: tuple[str, ...] = ()
+
+
+@dataclass
 class Report:
     findings: list[Finding] = field(default_factory=list)
     stats: dict[str, Any] = field(default_factory=dict)
     # What kept the run from doing its whole job. A report that has any never reads as clean.
     problems: list[str] = field(default_factory=list)
+    scope: Scope = field(default_factory=Scope)
+    # Findings that a baseline accepts. They are kept so that merged shards can be judged again.
+    baselined: list[Finding] = field(default_factory=list)
+    # Baseline entries that no longer match a finding.
+    stale: list[Entry] = field(default_factory=list)

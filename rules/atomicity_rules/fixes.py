@@ -1,0 +1,148 @@
+"""Applying fixes: each one wholly or not at all, and no byte changed outside its edits."""
+
+import ast
+import os
+import re
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from atomicity_report.files import LINE_BREAK, encoding_of, write_atomically
+from atomicity_report.model import Edit, Finding
+
+_LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
+
+# The offsets of a span in a file's text, and what replaces it.
+_Change = tuple[int, int, str]
+
+
+class _Refused(Exception):
+    """A fix cannot be applied safely."""
+
+
+@dataclass
+class Outcome:
+    fixed: list[Finding] = field(default_factory=list)
+    refused: list[tuple[Finding, str]] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)
+
+
+def is_fixable(finding: Finding, unsafe: bool) -> bool:
+    return finding.fix is not None and bool(finding.fix.edits) and (unsafe or not finding.fix.unsafe)
+
+
+def apply_fixes(findings: Iterable[Finding], root: Path, *, unsafe: bool) -> Outcome:
+    """Of two fixes that overlap only the first is applied; checking again offers the other anew."""
+    outcome = Outcome()
+    files: dict[str, _File] = {}
+    for finding in findings:
+        if finding.fix is None or not is_fixable(finding, unsafe):
+            continue
+        try:
+            planned: dict[str, list[_Change]] = {}
+            for edit in finding.fix.edits:
+                if edit.path not in files:
+                    files[edit.path] = _File(edit.path, root)
+                planned.setdefault(edit.path, []).append(files[edit.path].locate(edit))
+            accepted = {path: files[path].with_changes(changes) for path, changes in planned.items()}
+        except _Refused as refusal:
+            outcome.refused.append((finding, str(refusal)))
+            continue
+        for path, changes in accepted.items():
+            files[path].changes = changes
+        outcome.fixed.append(finding)
+    for file in files.values():
+        if file.changes:
+            write_atomically(file.path, file.encode(file.changed_text(file.changes)))
+            outcome.files.append(file.path)
+    return outcome
+
+
+class _File:
+    def __init__(self, name: str, root: Path) -> None:
+        self.name = name
+        self.path = root / name
+        self.changes: list[_Change] = []
+        # A report may come from anywhere, and must not edit the rest of the machine.
+        if not Path(os.path.realpath(self.path)).is_relative_to(root.resolve()):
+            raise _Refused(f"{name} is outside the project")
+        try:
+            data = self.path.read_bytes()
+            self._encoding = encoding_of(data)
+            self._text = data.decode(self._encoding, "surrogateescape")
+        except (OSError, ValueError) as error:
+            raise _Refused(f"{name} cannot be read: {getattr(error, 'strerror', error)}") from None
+        if not os.access(self.path, os.W_OK):
+            raise _Refused(f"{name} is read-only")
+        if self.encode(self._text) != data:
+            raise _Refused(f"{name} would not keep its bytes in {self._encoding}")
+        self._lines = _LINE.findall(self._text)
+
+    def locate(self, edit: Edit) -> _Change:
+        line = self._line(edit.line)
+        if edit.anchor and edit.anchor.rstrip("\r\n") != line.rstrip("\r\n"):
+            raise _Refused(f"{self.name}:{edit.line} has changed since the finding was made")
+        start, end = self._offset(edit.line, edit.column), self._offset(edit.end_line, edit.end_column)
+        if end < start:
+            raise _Refused("an edit ends before it starts")
+        own_ending = LINE_BREAK.search(line) or LINE_BREAK.search(self._text)
+        text = edit.text
+        if edit.line > len(self._lines) and self._text and self._text[-1] not in "\r\n":
+            text = "\n" + text
+        return start, end, LINE_BREAK.sub(own_ending[0] if own_ending else "\n", text)
+
+    def with_changes(self, changes: list[_Change]) -> list[_Change]:
+        """The accepted changes and these, if all of them together leave valid Python."""
+        # Two fixes may need the same import or the same new lock.
+        fresh = [change for change in changes if change not in self.changes]
+        if any(a[0] <= b[1] and b[0] <= a[1] for a in fresh for b in self.changes):
+            raise _Refused("it overlaps another fix")
+        combined = sorted([*self.changes, *fresh], key=lambda change: change[:2])
+        text = self.changed_text(combined)
+        if not _parses(text):
+            raise _Refused(f"{self.name} would not be valid Python")
+        self.encode(text)
+        return combined
+
+    def changed_text(self, changes: list[_Change]) -> str:
+        parts, position = [], 0
+        for start, end, text in changes:
+            if start < position:
+                raise _Refused("its edits overlap")
+            parts += [self._text[position:start], text]
+            position = end
+        return "".join([*parts, self._text[position:]])
+
+    def encode(self, text: str) -> bytes:
+        try:
+            return text.encode(self._encoding, "surrogateescape")
+        except UnicodeError:
+            raise _Refused(f"the new text cannot be written in {self._encoding}") from None
+
+    def _line(self, number: int) -> str:
+        if not 1 <= number <= len(self._lines) + 1:
+            raise _Refused(f"{self.name} has no line {number}")
+        return str(self._lines[number - 1]) if number <= len(self._lines) else ""
+
+    def _offset(self, line: int, column: int) -> int:
+        if not 1 <= column <= len(self._line(line).rstrip("\r\n")) + 1:
+            raise _Refused(f"{self.name}:{line} has no column {column}")
+        return sum(map(len, self._lines[: line - 1])) + column - 1
+
+
+def _parses(text: str) -> bool:
+    """`ast` is quick; libcst has the last word, as it also reads syntax newer than this interpreter."""
+    text = text.encode("utf-8", "replace").decode()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            ast.parse(text)
+        return True
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        import libcst
+
+    try:
+        libcst.parse_module(text)
+    except (libcst.ParserSyntaxError, libcst.CSTValidationError, RecursionError):
+        return False
+    return True
