@@ -1,0 +1,114 @@
+"""The state of the walk through one function: its events so far, its locals, and where it stands."""
+
+from __future__ import annotations
+
+import ast
+from typing import TYPE_CHECKING
+
+from atomicity_analyzer.facts import NO_DEPS, Class, Context, Deps, Event, Function, Guard, Op
+from atomicity_analyzer.lowering.values import Value, either
+from atomicity_analyzer.refs import DETACHED, Ref
+
+if TYPE_CHECKING:
+    from atomicity_analyzer.lowering.module import ModuleLowering
+
+Node = ast.expr | ast.stmt | ast.excepthandler
+# A long function's oldest guards are forgotten, which keeps the walk linear.
+_MAX_GUARDS = 32
+_MAX_TEXT = 60
+
+
+class Recorder:
+    def __init__(self, file: ModuleLowering, function: Function) -> None:
+        self.file = file
+        self.function = function
+        self.events = function.events
+        self.context = Context()
+        self.locals: dict[str, Value] = {p.name: Value(("p:" + p.name,)) for p in function.parameters}
+        self.globals: set[str] = set()
+        self.nonlocals: set[str] = set()
+        # The class whose body is being walked, if any.
+        self.in_class: Class | None = None
+        self._unknowns = 0
+
+    def emit(self, op: Op, node: Node, ref: Ref = (), deps: Deps = NO_DEPS) -> Event:
+        event = Event(
+            op,
+            len(self.events),
+            node.lineno,
+            node.col_offset + 1,
+            node.end_lineno or node.lineno,
+            (node.end_col_offset or 0) + 1,
+            self.file.refs.setdefault(ref, ref) if "(" not in "".join(ref) else ref,
+            self.context,
+            deps,
+        )
+        self.events.append(event)
+        return event
+
+    def read(self, op: Op, node: Node, ref: Ref, deps: Deps = NO_DEPS, key: str = "") -> Deps:
+        event = self.emit(op, node, ref, deps)
+        event.key = key
+        return frozenset((event.index,))
+
+    def decide(self, node: Node, value: Value, kind: str) -> int:
+        event = self.emit(Op.DECIDE, node, (), value.deps)
+        event.test, event.key, event.copies = value.formula, kind, value.copies
+        return event.index
+
+    def assume(self, *guards: Guard) -> None:
+        self.set_guards(self.context.guards + guards)
+
+    def set_guards(self, guards: tuple[Guard, ...]) -> None:
+        context = self.context
+        self.context = Context(guards[-_MAX_GUARDS:], context.withs, context.loops, context.attempts)
+
+    def unknown(self, name: str) -> Ref:
+        """A root that equals only itself."""
+        self._unknowns += 1
+        return (f"?{self._unknowns}:{name}",)
+
+    def text(self, node: ast.expr) -> str:
+        if isinstance(node, ast.Name):
+            return node.id
+        line = self.file.lines[node.lineno - 1]
+        if node.end_lineno != node.lineno:
+            return line[node.col_offset :][:_MAX_TEXT].rstrip() + "..."
+        return line[node.col_offset : node.end_col_offset][:_MAX_TEXT]
+
+    def outer_root(self, name: str) -> str:
+        """The root for a name that is no plain local of this function."""
+        function: Function | None = self.function
+        while function is not None and name not in self.globals:
+            if name in function.cells:
+                return "c:" + name
+            if any(parameter.name == name for parameter in function.parameters):
+                return "p:" + name
+            function = function.parent
+        return "g:" + name
+
+    def dotted(self, ref: Ref) -> str:
+        """The imported or built-in name that a ref spells, so far as this file alone can tell."""
+        root = ref[0]
+        if root[0] == "g":
+            bound = self.file.module.names.get(root[2:])
+            if bound is None and root[2:] in self.file.variables:
+                return ""
+            root = bound[0][0] if bound else "i:" + root[2:]
+        return ".".join((root[2:], *ref[1:])) if root[0] == "i" else ""
+
+    def merge(self, branches: list[dict[str, Value]]) -> None:
+        merged = branches[0]
+        for branch in branches[1:]:
+            for name, value in branch.items():
+                other = merged.get(name)
+                if other is not value:
+                    merged[name] = value if other is None else either(other, value)
+        self.locals = merged
+
+    def detach(self, place: Ref) -> None:
+        """A place was rebound, so the locals that were read from it no longer name it."""
+        size = len(place)
+        for name, value in self.locals.items():
+            if value.ref[:size] == place:
+                self.locals[name] = value._replace(ref=(*place, DETACHED, *value.ref[size:]))

@@ -1,0 +1,45 @@
+"""What the walk knows of a value: where it lives, and which events it came from."""
+
+from typing import NamedTuple
+
+from atomicity_analyzer.facts import NO_DEPS, Deps, Formula
+from atomicity_analyzer.refs import UNKNOWN, Ref, argument_of, is_constant, is_stable
+
+
+class Value(NamedTuple):
+    ref: Ref = UNKNOWN
+    deps: Deps = NO_DEPS
+    copies: Deps = NO_DEPS
+    test: Formula = ()
+
+    @property
+    def formula(self) -> Formula:
+        return self.test or (() if self.ref == UNKNOWN else ("ref", self.ref))
+
+
+def either(first: Value, second: Value) -> Value:
+    """One value for two that meet after a branch. It keeps the ref that says the most."""
+    if first is second:
+        return first
+    ref = first.ref if _rank(first.ref) >= _rank(second.ref) else second.ref
+    if first.ref != second.ref and len(first.ref) == len(second.ref) == 1:
+        # Two parameters that may have been swapped, as when locks are put in order.
+        if first.ref[0][0] == second.ref[0][0] == "p":
+            ref = UNKNOWN
+    return Value(ref, first.deps | second.deps, first.copies | second.copies, ("unknown",))
+
+
+def _rank(ref: Ref) -> int:
+    if is_constant(ref):
+        return 0
+    if ref[0][0] == "?":
+        return 1
+    if ref[0][0] == "t":
+        return 3 if argument_of(ref[-1]) else 2
+    return 5 if is_stable(ref) else 4
+
+
+def element_of(ref: Ref, step: str) -> Ref:
+    if ref[0][0] == "t" and len(ref) == 2 and (element := argument_of(ref[1])):
+        return element
+    return (*ref, step)

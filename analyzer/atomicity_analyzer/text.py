@@ -1,0 +1,105 @@
+"""A file's bytes as text, within the limits that keep the parsers safe, and its annotation comments."""
+
+import codecs
+import io
+import re
+import tokenize
+from typing import NamedTuple
+
+MAX_BYTES = 2_000_000
+MAX_BRACKETS = 60
+MAX_DEPTH = 400
+
+_STRING = (
+    r'"""(?:[^"\\]++|\\.|"(?!""))*+"""|' r"'''(?:[^'\\]++|\\.|'(?!''))*+'''|"
+    r'"(?:[^"\\\n]++|\\.)*+"|' r"'(?:[^'\\\n]++|\\.)*+'"
+)  # fmt: skip
+STRING_OR_COMMENT = re.compile(rf"{_STRING}|#[^\n]*", re.DOTALL)
+_BRACKET = re.compile(r"[()\[\]{}]")
+_DIRECTIVE = re.compile(
+    r"#\s*atomicity:\s*(guarded-by|shared|single-threaded|release|downgrade|acquire)(?![\w-])([^#]*)"
+)
+
+
+class SourceError(Exception):
+    """A file cannot be analysed. The message gives the cause, and leaves naming the file to the caller."""
+
+
+class Comment(NamedTuple):
+    line: int
+    column: int
+    directive: str
+    argument: str
+    own_line: bool
+
+
+def decode(data: bytes) -> str:
+    """Decode as the interpreter would, with every line ending turned into a newline."""
+    if len(data) > MAX_BYTES:
+        raise SourceError(f"it has {len(data):,} bytes, over the limit of {MAX_BYTES:,}")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)):
+        raise SourceError("it is saved as UTF-16 or UTF-32, which Python cannot run; save it as UTF-8")
+    data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    encoding = "utf-8"
+    try:
+        # The coding line itself may hold a character of the encoding that it declares.
+        head = data[:1000].removeprefix(codecs.BOM_UTF8).decode("ascii", "replace").encode()
+        encoding, _ = tokenize.detect_encoding(io.BytesIO(head).readline)
+        text = data.decode("utf-8-sig" if data.startswith(codecs.BOM_UTF8) else encoding)
+    except (SyntaxError, LookupError) as error:
+        raise SourceError(f"its coding line is wrong: {error}") from None
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise SourceError(f"line {line} is not valid {encoding}; fix it or add a coding line") from None
+    return normalize(text)
+
+
+def normalize(text: str) -> str:
+    if len(text) > MAX_BYTES:
+        raise SourceError(f"it has {len(text):,} characters, over the limit of {MAX_BYTES:,}")
+    text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise SourceError(f"line {line} holds a null byte")
+    return text
+
+
+def bare_code(text: str) -> str:
+    """The text with each string reduced to a digit and no comments, on the same lines."""
+    return STRING_OR_COMMENT.sub(lambda found: _placeholder(found[0]), text)
+
+
+def _placeholder(token: str) -> str:
+    return "" if token[0] == "#" else "0" + "\\\n" * token.count("\n")
+
+
+def check_brackets(code: str) -> int:
+    """The deepest nesting of brackets in bare code, which must be within the limit."""
+    depth = deepest = 0
+    for bracket in _BRACKET.finditer(code):
+        if bracket[0] not in "([{":
+            depth = max(depth - 1, 0)
+            continue
+        depth += 1
+        if depth > deepest:
+            deepest = depth
+            if depth > MAX_BRACKETS:
+                line = code.count("\n", 0, bracket.start()) + 1
+                raise SourceError(f"line {line} nests brackets past the limit of {MAX_BRACKETS}")
+    return deepest
+
+
+def annotations(text: str) -> list[Comment]:
+    if "atomicity:" not in text:
+        return []
+    comments = []
+    line, counted = 1, 0
+    for token in STRING_OR_COMMENT.finditer(text):
+        if token[0][0] != "#":
+            continue
+        for found in _DIRECTIVE.finditer(token[0]):
+            line += text.count("\n", counted, token.start())
+            counted = token.start()
+            before = text[text.rfind("\n", 0, counted) + 1 : counted]
+            comments.append(Comment(line, len(before) + 1, found[1], found[2].strip(), not before.strip()))
+    return comments
