@@ -25,7 +25,8 @@ class _Refused(Exception):
 class Outcome:
     fixed: list[Finding] = field(default_factory=list)
     refused: list[tuple[Finding, str]] = field(default_factory=list)
-    files: list[Path] = field(default_factory=list)
+    # The former text of each file that was written.
+    before: dict[str, str] = field(default_factory=dict)
 
 
 def is_fixable(finding: Finding, unsafe: bool) -> bool:
@@ -55,7 +56,7 @@ def apply_fixes(findings: Iterable[Finding], root: Path, *, unsafe: bool) -> Out
     for file in files.values():
         if file.changes:
             write_atomically(file.path, file.encode(file.changed_text(file.changes)))
-            outcome.files.append(file.path)
+            outcome.before[file.name] = file.text
     return outcome
 
 
@@ -70,14 +71,14 @@ class _File:
         try:
             data = self.path.read_bytes()
             self._encoding = encoding_of(data)
-            self._text = data.decode(self._encoding, "surrogateescape")
+            self.text = data.decode(self._encoding, "surrogateescape")
         except (OSError, ValueError) as error:
             raise _Refused(f"{name} cannot be read: {getattr(error, 'strerror', error)}") from None
         if not os.access(self.path, os.W_OK):
             raise _Refused(f"{name} is read-only")
-        if self.encode(self._text) != data:
+        if self.encode(self.text) != data:
             raise _Refused(f"{name} would not keep its bytes in {self._encoding}")
-        self._lines = _LINE.findall(self._text)
+        self._lines = _LINE.findall(self.text)
 
     def locate(self, edit: Edit) -> _Change:
         line = self._line(edit.line)
@@ -86,9 +87,9 @@ class _File:
         start, end = self._offset(edit.line, edit.column), self._offset(edit.end_line, edit.end_column)
         if end < start:
             raise _Refused("an edit ends before it starts")
-        own_ending = LINE_BREAK.search(line) or LINE_BREAK.search(self._text)
+        own_ending = LINE_BREAK.search(line) or LINE_BREAK.search(self.text)
         text = edit.text
-        if edit.line > len(self._lines) and self._text and self._text[-1] not in "\r\n":
+        if edit.line > len(self._lines) and self.text and self.text[-1] not in "\r\n":
             text = "\n" + text
         return start, end, LINE_BREAK.sub(own_ending[0] if own_ending else "\n", text)
 
@@ -110,9 +111,9 @@ class _File:
         for start, end, text in changes:
             if start < position:
                 raise _Refused("its edits overlap")
-            parts += [self._text[position:start], text]
+            parts += [self.text[position:start], text]
             position = end
-        return "".join([*parts, self._text[position:]])
+        return "".join([*parts, self.text[position:]])
 
     def encode(self, text: str) -> bytes:
         try:

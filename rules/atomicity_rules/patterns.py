@@ -16,4 +16,4 @@ def matcher(*patterns: str) -> Callable[[str], bool]:
     try:
         return GitIgnoreSpec.from_lines(p[1:] if p.startswith("./") else p for p in patterns).match_file
     except ValueError as error:
-        raise UserError(f"bad file pattern in the settings: {error}") from None
+        raise UserError(f"bad file pattern: {error}") from None

@@ -41,6 +41,7 @@ def sift(raw: Report, settings: Settings, sources: Sources | None = None, *, unu
     findings = [finding for finding in merge_findings(raw.findings) if not suppressions.hides(finding)]
     for path in raw.scope.files if unused else ():
         findings += suppressions.unused(path, lambda name: _checked_in_source(name, settings))
+        findings += suppressions.misspelled(path)
     chosen = (_with_severity(f, settings) for f in findings if is_reported(f.rule, f.path, settings))
     return replace(raw, findings=with_fingerprints(merge_findings(chosen), sources))
 

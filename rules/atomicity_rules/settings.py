@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from atomicity_report.model import SEVERITIES, Severity, UserError
+from atomicity_rules.patterns import matcher
 
 MODES = ("detect", "mama", "colorama", "janus")
 LEVELS = (*SEVERITIES, "never")
@@ -25,7 +26,7 @@ class Setting:
     kind: type
     default: object
     description: str
-    # What a string may be; for a table, what its values may be, and they are lists if this is empty.
+    # What a string, a list's item or a table's value may be. A table without choices holds lists of rules.
     choices: tuple[str, ...] = ()
     minimum: float = 0
     maximum: float = math.inf
@@ -62,6 +63,9 @@ class Settings:
     show_notes: bool = _setting(bool, False, "Show notes. JSON always has them.")
     baseline: Path | None = _setting(Path, None, "A file of accepted findings.")
     cache_dir: Path = _setting(Path, ".atomicity_cache", "Where caches and the last test run are kept.")
+    inlay_hints: list[str] = _setting(
+        list, [], "The hints that editors show in the code.", "regions", "colorchecks", "exits"
+    )
     shared: list[str] = _setting(
         list, [], "Globs of dotted names that threads share, whatever the source shows."
     )
@@ -152,17 +156,23 @@ def find_root(start: Path) -> Path:
     """The nearest folder with a pyproject.toml, looking no higher than the repository; else `start`."""
     start = Path(os.path.abspath(start))
     start = start.parent if os.path.isfile(start) else start
-    for folder in (start, *start.parents):
-        if os.path.isfile(folder / "pyproject.toml") or os.path.exists(folder / ".git"):
-            return folder
-    return start
+    return next(filter(is_root, (start, *start.parents)), start)
+
+
+def is_root(folder: Path) -> bool:
+    return os.path.isfile(folder / "pyproject.toml") or os.path.exists(folder / ".git")
+
+
+def default_settings(root: Path) -> Settings:
+    return Settings(root, cache_dir=root / str(TABLE["cache-dir"].default))
 
 
 def load_settings(start: Path, overrides: Sequence[str] = (), *, root: Path | None = None) -> Settings:
     """The settings of the project around `start`, or at `root`, with `KEY=VALUE` overrides on top."""
     root = root or find_root(start)
-    settings = Settings(root, cache_dir=root / str(TABLE["cache-dir"].default))
-    settings = settings.derive(_read_table(root / "pyproject.toml"), str(root / "pyproject.toml"))
+    settings = default_settings(root).derive(
+        _read_table(root / "pyproject.toml"), str(root / "pyproject.toml")
+    )
     for override in overrides:
         settings = settings.derive(_parse_override(override), f"in {override!r}")
     return settings
@@ -224,6 +234,10 @@ def _check(key: str, value: object, root: Path) -> object:
     setting = TABLE[key]
     if setting.kind is list:
         names = _strings(key, value)
+        if key == "exclude":
+            matcher(*names)
+        for name in names if setting.choices else ():
+            _choice(f"each of {key}", name, setting.choices)
         return _rule_names(key, names) if key in ("select", "ignore") else names
     if setting.kind is dict:
         if not isinstance(value, dict):
@@ -231,6 +245,7 @@ def _check(key: str, value: object, root: Path) -> object:
         if setting.choices:
             _rule_names(key, list(value))
             return {name: _choice(f"{key}.{name}", item, setting.choices) for name, item in value.items()}
+        matcher(*value)
         return {glob: _rule_names(key, _strings(f"{key}.{glob}", item)) for glob, item in value.items()}
     if setting.kind is Path:
         if not isinstance(value, (str, Path)) or "\0" in str(value) or not (value or setting.default is None):

@@ -1,5 +1,6 @@
 """`# atomicity: ignore[rule, ...]` comments: what each covers, and which are unused."""
 
+import difflib
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -13,6 +14,8 @@ from atomicity_rules.settings import unknown
 UNUSED = "unused-ignore"
 
 _DIRECTIVE = re.compile(r"#\s*atomicity\s*:\s*ignore(?![\w-])(?:\s*\[(?P<names>[^\]#]*)\]?)?")
+_ANY_DIRECTIVE = re.compile(r"#\s*atomicity\s*:\s*(?P<word>[\w-]+)")
+_WORDS = ("ignore", "guarded-by", "shared", "single-threaded", "release", "downgrade", "acquire", "color")
 
 
 @dataclass
@@ -56,6 +59,18 @@ class Suppressions:
                 what = "finding" if idle == ["all"] else " or ".join(idle)
                 fix = self._removal(path, ignore, idle)
                 yield self._finding(path, ignore, f"there is no {what} here to ignore", idle[0], fix)
+
+    def misspelled(self, path: str) -> Iterator[Finding]:
+        """Findings for comments that are nearly ours. Others may be prose that starts with the word."""
+        if not _ANY_DIRECTIVE.search(self._sources.text(path)):
+            return
+        for comment in self._sources.outline(path).comments:
+            for match in _ANY_DIRECTIVE.finditer(comment.text):
+                word = match["word"]
+                if word not in _WORDS and (near := difflib.get_close_matches(word.lower(), _WORDS, 1, 0.8)):
+                    span = (comment.column + match.start(), comment.column + match.end())
+                    message = f"unknown comment {word!r}; did you mean {near[0]!r}?"
+                    yield self._finding(path, Ignore(comment.line, *span, [], range(0)), message, word, None)
 
     def addition(self, finding: Finding) -> Edit:
         """The edit that makes a comment hide `finding`."""

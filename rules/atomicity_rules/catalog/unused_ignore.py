@@ -2,10 +2,11 @@ from atomicity_rules.rule import Rule
 
 
 class UnusedIgnore(Rule):
-    """An `# atomicity: ignore` comment hides nothing, or names a rule that does not exist.
+    """An `# atomicity: ignore` comment hides nothing, or an `# atomicity:` comment is misspelled.
 
     ## Why it matters
-    A comment that outlives its finding will hide the next real one on that line.
+    A comment that outlives its finding will hide the next real one on that line. A misspelled rule,
+    or a misspelled word such as `gaurded-by`, does nothing while it seems to.
 
     ## Reported
         with self._lock:
