@@ -28,6 +28,7 @@ class Cache:
 
     def __init__(self, folder: Path | None) -> None:
         self._folder = folder
+        self.enabled = folder is not None
 
     def get(self, slot: str, key: str) -> bytes | None:
         if self._folder is None:

@@ -11,10 +11,13 @@ from atomicity_analyzer.text import Comment
 
 # ("not", f), ("and", f, ...), ("or", f, ...), (operator, f, f), ("ref", ref), or () when unknown.
 Formula = tuple[Any, ...]
+# Event numbers; `~n` stands for the function's parameter n.
 Deps = frozenset[int]
 
 NO_DEPS: Deps = frozenset()
 MODULE_BODY = "<module>"
+# Methods that run before an object is published, or once no one else has it.
+CONSTRUCTORS = frozenset({"__init__", "__post_init__", "__attrs_post_init__", "__setstate__", "__del__"})
 FOREVER = 1 << 30
 
 
@@ -189,6 +192,26 @@ class Function:
     @property
     def name(self) -> str:
         return self.key.rpartition(".")[2].partition("#")[0]
+
+    @property
+    def is_public(self) -> bool:
+        name = self.name
+        return self.parent is None and (name[0] not in "_<" or name.endswith("__")) and name != "lambda"
+
+    @property
+    def receiver(self) -> str:
+        """The root that stands for `self` or `cls`, or ""."""
+        return "p:" + self.parameters[0].name if self.binding else ""
+
+    def binder(self, root: str) -> Function | None:
+        """The function, this one or one around it, whose parameter or cell a root is."""
+        function: Function | None = self
+        name = root[2:]
+        while function is not None:
+            if name in function.cells if root[0] == "c" else any(p.name == name for p in function.parameters):
+                return function
+            function = function.parent
+        return None
 
     def __repr__(self) -> str:
         return f"<function {self.module.path}:{self.key}>"

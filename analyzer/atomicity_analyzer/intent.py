@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from atomicity_analyzer.facts import MODULE_BODY, Function, Op
+from atomicity_analyzer.facts import MODULE_BODY, Event, Function, Op
 from atomicity_analyzer.local import LocalAccess, certain_after, control_deps, local_accesses, same_variable
 from atomicity_analyzer.lowering.module import lower
 from atomicity_analyzer.refs import Ref, last_name
@@ -30,6 +30,10 @@ def intents_in(data: bytes) -> dict[str, list[list[int | str]]]:
         "write_intent": [list(site) for site in sorted(certain)],
         "may_write": [list(site) for site in sorted(possible - certain)],
     }
+
+
+def has_write_intent(function: Function, event: Event) -> bool:
+    return any(read.event is event and is_certain for read, is_certain in _followed_reads(function))
 
 
 def _followed_reads(function: Function) -> Iterator[tuple[LocalAccess, bool]]:

@@ -7,15 +7,12 @@ import tokenize
 from typing import NamedTuple
 
 MAX_BYTES = 2_000_000
-MAX_BRACKETS = 60
-MAX_DEPTH = 400
 
 _STRING = (
     r'"""(?:[^"\\]++|\\.|"(?!""))*+"""|' r"'''(?:[^'\\]++|\\.|'(?!''))*+'''|"
     r'"(?:[^"\\\n]++|\\.)*+"|' r"'(?:[^'\\\n]++|\\.)*+'"
 )  # fmt: skip
 STRING_OR_COMMENT = re.compile(rf"{_STRING}|#[^\n]*", re.DOTALL)
-_BRACKET = re.compile(r"[()\[\]{}]")
 _DIRECTIVE = re.compile(
     r"#\s*atomicity:\s*(guarded-by|shared|single-threaded|release|downgrade|acquire)(?![\w-])([^#]*)"
 )
@@ -62,31 +59,6 @@ def normalize(text: str) -> str:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise SourceError(f"line {line} holds a null byte")
     return text
-
-
-def bare_code(text: str) -> str:
-    """The text with each string reduced to a digit and no comments, on the same lines."""
-    return STRING_OR_COMMENT.sub(lambda found: _placeholder(found[0]), text)
-
-
-def _placeholder(token: str) -> str:
-    return "" if token[0] == "#" else "0" + "\\\n" * token.count("\n")
-
-
-def check_brackets(code: str) -> int:
-    """The deepest nesting of brackets in bare code, which must be within the limit."""
-    depth = deepest = 0
-    for bracket in _BRACKET.finditer(code):
-        if bracket[0] not in "([{":
-            depth = max(depth - 1, 0)
-            continue
-        depth += 1
-        if depth > deepest:
-            deepest = depth
-            if depth > MAX_BRACKETS:
-                line = code.count("\n", 0, bracket.start()) + 1
-                raise SourceError(f"line {line} nests brackets past the limit of {MAX_BRACKETS}")
-    return deepest
 
 
 def annotations(text: str) -> list[Comment]:

@@ -291,7 +291,8 @@ class Expressions(Recorder):
                 return Value(UNKNOWN, deps | own)
             return self._copy(_COPIES.get(name, "t:dict"), first, deps | own)
         if name in _PICKS and len(node.args) == (2 if name == "random.sample" else 1):
-            copied = [self.events[i].ref for i in sorted(first.deps) if self.events[i].op is Op.SNAPSHOT]
+            sources = [self.events[index] for index in sorted(first.deps) if index >= 0]
+            copied = [event.ref for event in sources if event.op is Op.SNAPSHOT]
             source = copied[-1] if copied and first.ref[0][0] == "t" else _behind_views(first.ref)
             if (name != "next" or source != first.ref) and all(k.arg != "default" for k in node.keywords):
                 return Value(UNKNOWN, deps | self.operate(Op.PICK, node, source))

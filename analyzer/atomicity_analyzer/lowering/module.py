@@ -5,6 +5,7 @@ import re
 from collections import deque
 
 from atomicity_analyzer.facts import MODULE_BODY, Class, Function, Module, Op, Parameter
+from atomicity_analyzer.lowering.expressions import Expressions
 from atomicity_analyzer.lowering.recorder import Recorder
 from atomicity_analyzer.lowering.scopes import FunctionNode, cells_of, parameter_nodes
 from atomicity_analyzer.lowering.statements import Statements
@@ -94,7 +95,7 @@ class ModuleLowering:
             key = f"{base}#{copies}"
         return key
 
-    def define(self, node: FunctionNode, walk: Statements | Recorder, decorators: tuple[Ref, ...]) -> Ref:
+    def define(self, node: FunctionNode, walk: Expressions, decorators: tuple[Ref, ...]) -> Ref:
         name = "lambda" if isinstance(node, ast.Lambda) else node.name
         function = Function(
             self._key(name, walk), node.lineno, node.col_offset + 1, node.end_lineno or 0, self.module
@@ -120,8 +121,7 @@ class ModuleLowering:
         self._waiting.append((node, function))
         return ("d:" + function.key,)
 
-    def _default(self, node: ast.expr | None, walk: Recorder) -> Ref:
-        assert isinstance(walk, Statements)
+    def _default(self, node: ast.expr | None, walk: Expressions) -> Ref:
         return walk.evaluate(node).ref if node else ()
 
     def define_class(self, node: ast.ClassDef, walk: Statements, decorators: tuple[Ref, ...]) -> Class:
@@ -171,8 +171,7 @@ class ModuleLowering:
         walk = Statements(self, function)
         for parameter in function.parameters:
             if parameter.name in function.cells:
-                walk.bind_name(parameter.name, node, Value(("p:" + parameter.name,)))
-                del walk.locals[parameter.name]
+                walk.bind_name(parameter.name, node, walk.locals.pop(parameter.name))
         if isinstance(node, ast.Lambda):
             walk.finish(node.body, node.body)
         elif not walk.block(node.body):

@@ -24,7 +24,10 @@ class Recorder:
         self.function = function
         self.events = function.events
         self.context = Context()
-        self.locals: dict[str, Value] = {p.name: Value(("p:" + p.name,)) for p in function.parameters}
+        self.locals: dict[str, Value] = {}
+        for position, parameter in enumerate(function.parameters):
+            source = NO_DEPS if position == 0 and function.binding else frozenset((~position,))
+            self.locals[parameter.name] = Value(("p:" + parameter.name,), source, source)
         self.globals: set[str] = set()
         self.nonlocals: set[str] = set()
         # The class whose body is being walked, if any.

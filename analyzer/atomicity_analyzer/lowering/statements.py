@@ -102,8 +102,8 @@ class Statements(Expressions):
             if isinstance(node.value, ast.Name) and node.value.id in self.locals:
                 self.locals[node.value.id] = base._replace(deps=base.deps | value.deps)
             return ()
-        event = self.emit(Op.PUT, node, base.ref, value.deps | index.deps)
-        event.value, event.copies, event.key = value.ref, value.copies | (index.deps - value.deps), key
+        event = self.emit(Op.PUT, node, base.ref, value.deps)
+        event.value, event.copies, event.key = value.ref, value.copies, key
         return (*base.ref, f"[{key}]")
 
     def _assign(self, node: ast.Assign) -> str:
@@ -285,9 +285,9 @@ class Statements(Expressions):
         subject = self.evaluate(node.subject)
         outer, outcomes, first = self.context, [], len(self.events)
         for case in node.cases:
-            for part in ast.walk(case.pattern):
-                if name := getattr(part, "name", None) or getattr(part, "rest", None):
-                    self.bind_name(name, node, Value(UNKNOWN, subject.deps))
+            captures = (getattr(p, "name", None) or getattr(p, "rest", None) for p in ast.walk(case.pattern))
+            for name in sorted(set(filter(None, captures))):
+                self.bind_name(name, node.subject, Value(UNKNOWN, subject.deps))
             deps = subject.deps | self.evaluate(case.guard).deps if case.guard else subject.deps
             decision = self.decide(node.subject, Value(UNKNOWN, deps), "if")
             leaves, names, _ = self._branch(Guard(decision, True), case.body)

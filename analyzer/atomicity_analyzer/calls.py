@@ -1,0 +1,114 @@
+"""What a function's callers establish for it: locks that are held, and that no other thread is about."""
+
+from collections import defaultdict
+from collections.abc import Callable
+
+from atomicity_analyzer.facts import CONSTRUCTORS, MODULE_BODY, Function
+from atomicity_analyzer.linking.objects import Body, Invocation, Lock, Spawn
+from atomicity_analyzer.refs import last_name
+
+_AT_IMPORT = frozenset({MODULE_BODY, "__init_subclass__", "__set_name__"})
+
+
+class Callers:
+    def __init__(
+        self,
+        bodies: dict[Function, Body],
+        promised: dict[Function, Lock],
+        is_hook: Callable[[Function], bool],
+    ) -> None:
+        self._bodies = bodies
+        self.of: dict[Function, list[tuple[Function, Invocation]]] = defaultdict(list)
+        self.spawns: list[Spawn] = []
+        for function, body in bodies.items():
+            self.spawns += body.spawns
+            for call in body.calls:
+                if call.callee is not function:
+                    self.of[call.callee].append((function, call))
+        self.spawned = {spawn.target for spawn in self.spawns if spawn.kind != "task"}
+        self._promised = promised
+        self._is_hook = is_hook
+        self._locks: dict[Function, frozenset[Lock] | None] = {}
+        self._importing: dict[Function, bool] = {}
+        self._building: dict[Function, bool] = {}
+        self._decorators = {
+            last_name(decorator)
+            for function in bodies
+            if function.key == MODULE_BODY
+            for each in (*function.module.functions.values(), *function.module.classes.values())
+            for decorator in each.decorators
+        }
+
+    def locks(self, function: Function) -> frozenset[Lock]:
+        """The locks that every call of an internal function holds."""
+        return self._entry_locks(function, 0) or frozenset()
+
+    def _entry_locks(self, function: Function, depth: int) -> frozenset[Lock] | None:
+        """None stands for every lock: the function is in a cycle of calls that is being worked out."""
+        if function in self._locks or depth > 50:
+            return self._locks.get(function)
+        self._locks[function] = None
+        common: frozenset[Lock] | None = None
+        internal = not function.is_public or function.expects_lock or self._is_hook(function)
+        for caller, call in self.of.get(function, ()) if internal and function not in self.spawned else ():
+            here = frozenset(hold.lock for hold in self._bodies[caller].holds.get(call.event.index, ()))
+            if not here and self._is_alone(caller, call):
+                continue
+            if (outer := self._entry_locks(caller, depth + 1)) is not None or here:
+                held = here | (outer or frozenset())
+                common = held if common is None else common & held
+                if not common:
+                    break
+        if function in self._promised:
+            common = (common or frozenset()) | {self._promised[function]}
+        self._locks[function] = common or frozenset()
+        return self._locks[function]
+
+    def _is_alone(self, caller: Function, call: Invocation) -> bool:
+        return self.is_importing(caller) or self._on_new_object(caller, call)
+
+    def is_importing(self, function: Function) -> bool:
+        """Whether it only runs as modules are imported, which Python does one thread at a time."""
+        if function not in self._importing:
+            self._importing[function] = False
+            callers = self.of.get(function, ())
+            is_decorator = function.name in self._decorators or (
+                function.parent is not None
+                and function.parent.name in self._decorators
+                and [parameter.kind for parameter in function.parameters] == [""]
+                and function.parent.parameters[:1] != function.parameters
+                and _returns_its_argument(function)
+            )
+            self._importing[function] = function.name in _AT_IMPORT or (
+                function not in self.spawned
+                and bool(callers or is_decorator)
+                and all(self.is_importing(caller) for caller, _ in callers)
+            )
+        return self._importing[function]
+
+    def is_building(self, function: Function) -> bool:
+        """Whether its `self` is always an object that has yet to be published."""
+        if function not in self._building:
+            self._building[function] = False
+            callers = self.of.get(function, ())
+            self._building[function] = function.name in CONSTRUCTORS or (
+                bool(function.receiver and callers)
+                and not function.is_public
+                and function not in self.spawned
+                and all(self._on_new_object(caller, call) for caller, call in callers)
+            )
+        return self._building[function]
+
+    def _on_new_object(self, caller: Function, call: Invocation) -> bool:
+        receiver = call.arguments.get(call.callee.receiver)
+        if receiver is None or call.callee.binding != "instance":
+            return False
+        if receiver.ref == (caller.receiver,):
+            return self.is_building(caller)
+        made = self._bodies[caller].calls
+        return any(c.callee.name == "__init__" and receiver.ref[-1] == f"({c.event.index}" for c in made)
+
+
+def _returns_its_argument(function: Function) -> bool:
+    """As the inner function of a registering decorator does."""
+    return any(event.value == ("p:" + function.parameters[0].name,) for event in function.events[-1:])

@@ -1,0 +1,106 @@
+"""Files to facts: through the cache, and on several cores when there is much to parse."""
+
+import io
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from atomicity_analyzer.cache import Cache, digest
+from atomicity_analyzer.facts import Module
+from atomicity_analyzer.lowering.module import lower
+from atomicity_analyzer.syntax.parse import TOO_DEEP, parse, room_to_recurse
+from atomicity_analyzer.text import SourceError, decode
+
+# Below this many bytes, starting workers costs more than it saves.
+_WORTH_WORKERS = 300_000
+_RECORDS = {
+    "atomicity_analyzer.facts": "Op Guard Attempt Context Argument Event Parameter Function Class Module".split(),
+    "atomicity_analyzer.refs": ["Called"],
+    "atomicity_analyzer.text": ["Comment"],
+}
+
+
+class _RecordsOnly(pickle.Unpickler):
+    """A cache can arrive with a checkout, so reading one must not be a way to run code."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if name not in _RECORDS.get(module, ()):
+            raise pickle.UnpicklingError(f"{module}.{name} is not a fact")
+        return super().find_class(module, name)
+
+
+def facts_of(text: str, *, quickly: bool = False) -> Module:
+    with room_to_recurse():
+        tree = parse(text, quickly=quickly)
+        try:
+            return lower(tree, text)
+        except RecursionError:
+            raise SourceError(TOO_DEEP) from None
+
+
+def load(
+    sources: Sequence[tuple[str, bytes]], cache: Cache, jobs: int, advance: Callable[[], None]
+) -> dict[str, Module | SourceError]:
+    """The facts of each `(path, content)`, or why it has none."""
+    loaded: dict[str, Module | SourceError] = {}
+    missing = []
+    for path, data in sources:
+        if (module := _unpack(cache.get(path, digest(data)))) is not None:
+            loaded[path] = module
+            advance()
+        else:
+            missing.append((path, data))
+    contents = [data for _, data in missing]
+    if jobs > 1 and len(missing) > 1 and sum(map(len, contents)) > _WORTH_WORKERS:
+        results = _in_workers(contents, jobs)
+    else:
+        results = (_analyse(data, cache.enabled) for data in contents)
+    for (path, data), (result, packed) in zip(missing, results, strict=True):
+        loaded[path] = result or _unpack(packed) or _analyse(data, False)[0] or SourceError("it was lost")
+        if packed:
+            cache.put(path, digest(data), packed)
+        advance()
+    return {path: loaded[path] for path, _ in sources}
+
+
+def _in_workers(contents: list[bytes], jobs: int) -> Iterator[tuple[Module | SourceError | None, bytes]]:
+    import gc
+    from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+
+    done = 0
+    try:
+        with ProcessPoolExecutor(jobs, initializer=gc.set_threshold, initargs=(200_000,)) as pool:
+            for result in pool.map(_analyse_elsewhere, contents, chunksize=4):
+                done += 1
+                yield result
+    except (BrokenExecutor, OSError, NotImplementedError):
+        # A worker was killed, or the system allows none.
+        yield from (_analyse(data, True) for data in contents[done:])
+
+
+def _analyse(data: bytes, pack: bool) -> tuple[Module | SourceError | None, bytes]:
+    try:
+        module = facts_of(decode(data))
+    except SourceError as error:
+        return error, b""
+    except Exception as error:
+        return SourceError(f"atomicity failed on it, which is our bug: {error!r}"), b""
+    try:
+        return module, pickle.dumps(module, pickle.HIGHEST_PROTOCOL) if pack else b""
+    except RecursionError:
+        return module, b""
+
+
+def _analyse_elsewhere(data: bytes) -> tuple[SourceError | None, bytes]:
+    result, packed = _analyse(data, True)
+    return result if isinstance(result, SourceError) else None, packed
+
+
+def _unpack(packed: bytes | None) -> Module | None:
+    if not packed:
+        return None
+    try:
+        module = _RecordsOnly(io.BytesIO(packed)).load()
+    except Exception:
+        return None
+    return module if isinstance(module, Module) else None

@@ -1,0 +1,138 @@
+"""A whole project, linked and summarized, and kept so as its files are edited."""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
+
+from atomicity_analyzer.calls import Callers
+from atomicity_analyzer.facts import Function, Module
+from atomicity_analyzer.feasibility import Feasibility
+from atomicity_analyzer.linking.bodies import body_of
+from atomicity_analyzer.linking.objects import Body
+from atomicity_analyzer.linking.resolver import Resolver
+from atomicity_analyzer.patching import patch
+from atomicity_analyzer.regions import Region, find_regions
+from atomicity_analyzer.sharing.declarations import Declarations
+from atomicity_analyzer.sharing.model import Sharing
+from atomicity_analyzer.summaries import Summary, summarize
+from atomicity_analyzer.syntax.parse import room_to_recurse
+
+_Result = TypeVar("_Result")
+
+
+class Project:
+    """What rules read. Bodies, summaries and regions survive an edit elsewhere; sharing is worked out anew."""
+
+    def __init__(
+        self,
+        modules: Iterable[Module],
+        texts: Mapping[str, str],
+        shared: Sequence[str] = (),
+        single_threaded: Sequence[str] = (),
+        write_intent: bool = True,
+    ) -> None:
+        self.modules = {module.path: module for module in sorted(modules, key=lambda module: module.path)}
+        self.texts = texts
+        self.write_intent = write_intent
+        self._settings = shared, single_threaded
+        # Functions that could not be linked, through a fault of ours.
+        self.failures: dict[Function, str] = {}
+        self._link()
+
+    def _link(self) -> None:
+        self.bodies: dict[Function, Body] = {}
+        self.summaries: dict[Function, Summary] = {}
+        self.regions: dict[Function, list[Region]] = {}
+        self.failures.clear()
+        with room_to_recurse():
+            self.resolver = Resolver(list(self.modules.values()))
+            self._refresh([f for module in self.modules.values() for f in module.functions.values()])
+
+    def replace(self, module: Module) -> None:
+        """Take new facts for a file. If only the insides of functions changed, most work is kept."""
+        old = self.modules.get(module.path)
+        change = patch(old, module, self.resolver) if old else None
+        if change is None:
+            self.modules = dict(sorted({**self.modules, module.path: module}.items()))
+            self._link()
+            return
+        for function in change.removed:
+            for table in (self.bodies, self.summaries, self.regions, self.failures):
+                table.pop(function, None)
+        with room_to_recurse():
+            self._refresh([function for function in change.stale if function not in change.removed])
+
+    def remove(self, path: str) -> None:
+        if self.modules.pop(path, None):
+            self._link()
+
+    def _refresh(self, functions: list[Function]) -> None:
+        changed = []
+        for function in functions:
+            try:
+                body = body_of(self.resolver, function)
+                self.failures.pop(function, None)
+            except Exception as error:
+                body, self.failures[function] = Body(), repr(error)
+            if self.bodies.get(function) != body or not body.calls:
+                changed.append(function)
+            self.bodies[function] = body
+        if len(self.bodies) != len(functions):
+            self.bodies = {f: self.bodies[f] for m in self.modules.values() for f in m.functions.values()}
+        self.declarations = Declarations(self.resolver, self.modules.values(), *self._settings)
+        self.callers = Callers(self.bodies, self.declarations.promised, self._is_hook)
+        self._summarize(changed)
+        self.sharing = Sharing(self.resolver, self.bodies, self.callers, self.declarations)
+        self.feasibility = Feasibility(self.bodies, self.resolver.index.is_changed)
+        self._derived: dict[Hashable, Any] = {}
+
+    def _is_hook(self, function: Function) -> bool:
+        """Whether a public method is one that only its own class calls, for subclasses to override."""
+        classes, owner = self.resolver.classes, function.owner
+        if owner is None or not all(
+            call.arguments.get(function.receiver, ((), ()))[1] == (caller.receiver,)
+            for caller, call in self.callers.of.get(function, ())
+        ):
+            return False
+        relatives = (*classes.lineage(owner)[1:], *classes.descendants(owner))
+        return any(function.name in relative.attributes for relative in relatives)
+
+    def _summarize(self, changed: list[Function]) -> None:
+        """Summarize callees before callers, and go on upwards only while a summary comes out different."""
+        stale = set(changed)
+        for group in self._callees_first(changed):
+            if stale.isdisjoint(group):
+                continue
+            before = {function: self.summaries.pop(function, None) for function in group}
+            for function in group * (1 if len(group) == 1 else 2):
+                self.summaries[function] = summarize(function, self.bodies[function], self.summaries)
+            for function, old in before.items():
+                summary = self.summaries[function]
+                self.regions[function] = find_regions(function, summary.accesses)
+                if old is None or not summary.looks_like(old):
+                    stale.update(caller for caller, _ in self.callers.of.get(function, ()))
+
+    def _callees_first(self, changed: list[Function]) -> Iterator[list[Function]]:
+        """The strongly connected components among the changed functions and all that call them."""
+        import networkx
+
+        graph: networkx.DiGraph[Function] = networkx.DiGraph()
+        affected, seen = list(changed), set(changed)
+        for function in affected:
+            for caller, _ in self.callers.of.get(function, ()):
+                if caller not in seen:
+                    seen.add(caller)
+                    affected.append(caller)
+        graph.add_nodes_from(affected)
+        graph.add_edges_from(
+            (f, call.callee) for f in affected for call in self.bodies[f].calls if call.callee in seen
+        )
+        # Tarjan's algorithm finds a component only after every one that it calls.
+        for group in networkx.strongly_connected_components(graph):
+            yield sorted(group, key=lambda function: (function.module.path, function.line, function.key))
+
+    def derived(self, compute: "Callable[[Project], _Result]") -> _Result:
+        """A result that several rules want, worked out once until the next edit."""
+        if compute not in self._derived:
+            self._derived[compute] = compute(self)
+        result: _Result = self._derived[compute]
+        return result

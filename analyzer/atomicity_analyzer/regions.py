@@ -1,0 +1,74 @@
+"""Candidate atomic regions: a read, and a later access to the same variable that relies on it."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+from atomicity_analyzer.facts import Event, Function, Guard, Op
+from atomicity_analyzer.linking.objects import Access, Hold
+from atomicity_analyzer.operations import BINDINGS
+
+_RELIANT_READS = (Op.ITEM, Op.PICK, Op.BASE)
+# Only the nearest reads are paired with an access, which keeps a huge function linear.
+_MAX_READS = 40
+
+
+class Region(NamedTuple):
+    read: Access
+    act: Access
+    # The guard through which the act depends on the read; None if the read flows into what it writes.
+    guard: Guard | None
+
+    @property
+    def function(self) -> Function:
+        return self.read.function
+
+    @property
+    def holds(self) -> tuple[Hold, ...]:
+        """The tenures that last from the read to the act."""
+        return tuple(hold for hold in self.read.holds if hold in self.act.holds)
+
+    @property
+    def decision(self) -> Event:
+        assert self.guard is not None
+        return self.function.events[self.guard.decision]
+
+
+def find_regions(function: Function, accesses: list[Access]) -> list[Region]:
+    """`accesses` are in the order of their events."""
+    regions = []
+    earlier: dict[object, list[Access]] = defaultdict(list)
+    for act in accesses:
+        reads = earlier[act.variable, act.holder]
+        if reads and (act.writes or act.op in _RELIANT_READS):
+            for read in reads[-_MAX_READS:]:
+                if read.event is not act.event and _concerns(read, act):
+                    flows = act.writes and read.event.index in act.deps and read.flow == "data"
+                    if flows or (is_drain(read, act) and read.event.reaches(act.event)):
+                        regions.append(Region(read, act, None))
+                    if guard := _guard_on(function, read, act):
+                        regions.append(Region(read, act, guard))
+        if not act.writes and act.op is not Op.BASE and act.flow:
+            reads.append(act)
+    return regions
+
+
+def is_drain(read: Access, act: Access) -> bool:
+    """Whether a container is gone through and then emptied, on the belief that all of it was seen."""
+    if read.op not in (Op.SNAPSHOT, Op.ITERATE) or read.inner:
+        return False
+    event = act.origin.event
+    return act.op is Op.CLEAR or (act.op is Op.STORE and event.value[0][0] == "t" and not event.deps)
+
+
+def _concerns(read: Access, act: Access) -> bool:
+    if read.op in BINDINGS or act.op in BINDINGS:
+        return not act.inner and (act.op is not Op.BASE or read.op is Op.LOAD)
+    return read.inner == act.inner
+
+
+def _guard_on(function: Function, read: Access, act: Access) -> Guard | None:
+    for guard in reversed(act.event.context.guards):
+        decision = function.events[guard.decision]
+        if read.event.index in decision.deps and decision.key != "for":
+            return guard
+    return None

@@ -1,0 +1,1 @@
+"""Which accesses can overlap in time, and the evidence that they can."""

@@ -1,0 +1,135 @@
+"""Evidence that an object is open to any thread: it owns a lock, it is global, or it is a decorator."""
+
+from collections.abc import Iterator
+
+from atomicity_analyzer.facts import MODULE_BODY, Class, Event, Function, Module, Op
+from atomicity_analyzer.linking.library import LOCKS
+from atomicity_analyzer.linking.locks import lock_at
+from atomicity_analyzer.linking.objects import Lock, Variable
+from atomicity_analyzer.linking.resolver import Resolver
+from atomicity_analyzer.linking.variables import variable_at
+from atomicity_analyzer.refs import Ref, last_name
+from atomicity_analyzer.sharing.sides import Reason
+
+OwnedLock = tuple[Lock, Function, Event | None]
+
+
+def stored_locks(resolver: Resolver, function: Function) -> tuple[tuple[object, OwnedLock], ...]:
+    """The locks that a function stores, each with the class, module or function that then owns it."""
+
+    def compute(function: Function) -> tuple[tuple[object, OwnedLock], ...]:
+        found: list[tuple[object, OwnedLock]] = []
+        for event in function.events:
+            if event.op is Op.STORE and _may_be_lock(resolver, function, event.value):
+                variable = variable_at(resolver, function, event.ref)
+                if variable and (lock := lock_at(resolver, function, event.ref)):
+                    binder = function.binder(event.ref[0])
+                    on_self = len(event.ref) == 2 and binder is not None and binder.receiver == event.ref[0]
+                    found.append(
+                        (binder.owner if binder and on_self else variable.owner, (lock, function, event))
+                    )
+        for cls in function.module.classes.values() if function.key == MODULE_BODY else ():
+            for name, refs in cls.attributes.items():
+                if any(_may_be_lock(resolver, cls.scope, ref) for ref in refs):
+                    if lock := lock_at(resolver, cls.scope, ("d:" + cls.key, "(", name)):
+                        found.append((cls, (lock, function, None)))
+        return tuple(found)
+
+    return resolver.memo.get(("locks", function), compute, ())
+
+
+def _may_be_lock(resolver: Resolver, function: Function, value: Ref) -> bool:
+    if value[0][0] in "=t?d":
+        return False
+    found = resolver.objects(function, value)
+    return any(
+        resolver.kind(each) in LOCKS or (each.kind == "foreign" and each.of.endswith(("Lock", "Mutex")))
+        for each in found
+    )
+
+
+def instantiations(
+    resolver: Resolver, function: Function
+) -> tuple[tuple[Class, Event, Variable | None], ...]:
+    """The checked classes of which a function makes an instance, with the global that keeps it, if one does."""
+
+    def compute(function: Function) -> tuple[tuple[Class, Event, Variable | None], ...]:
+        stores = {event.value[-1]: event for event in function.events if event.op is Op.STORE and event.value}
+        found = []
+        for event in function.events:
+            if event.op is not Op.CALL:
+                continue
+            ref = (function.receiver or "?",) if event.ref[-1] == "__new__" else event.ref
+            for each in resolver.objects(function, ref):
+                if each.kind == "class" and not _is_script(function, event):
+                    store = stores.get(f"({event.index}")
+                    home = variable_at(resolver, function, store.ref) if store else None
+                    if function.key == MODULE_BODY and home is None:
+                        home = _class_attribute(function.module, event)
+                    found.append(
+                        (each.of, event, home if home and home.scope in ("module", "class") else None)
+                    )
+        return tuple(found)
+
+    return resolver.memo.get(("instantiations", function), compute, ())
+
+
+def _is_script(function: Function, event: Event) -> bool:
+    return any(function.events[guard.decision].key == "main" and guard.arm for guard in event.context.guards)
+
+
+def _class_attribute(module: Module, call: Event) -> Variable | None:
+    for cls in module.classes.values():
+        if cls.line <= call.line <= cls.end_line:
+            for name, refs in cls.attributes.items():
+                if refs[-1][-1] == f"({call.index}":
+                    return Variable(cls, name, "class")
+    return None
+
+
+def decorator_entries(resolver: Resolver, function: Function) -> Iterator[tuple[Ref, Reason]]:
+    """If every call of some decorated function runs this one, the paths that all those calls share."""
+    owner, parent = function.owner, function.parent
+    if parent is not None and owner is None and _forwards(function) and _is_returned(function):
+        text = f"every call of a function decorated with {(parent.owner or parent).name} runs this wrapper"
+        reason = Reason("decorator", text, function.module, function.line, function.column)
+        if parent.name == "__call__" and parent.receiver:
+            yield (parent.receiver,), reason
+        scope: Function | None = parent
+        while scope is not None:
+            yield from ((("c:" + cell,), reason) for cell in sorted(scope.cells))
+            scope = scope.parent
+    elif owner is not None and function.receiver and function.name in ("__enter__", "__exit__", "__call__"):
+        classes = resolver.classes
+        if function.name == "__call__":
+            is_decorator = _forwards(function) and resolver.is_decorator(owner.name)
+        else:
+            is_decorator = "contextlib.ContextDecorator" in classes.foreign_bases(owner)
+            is_decorator &= classes.method(owner, "_recreate_cm") is None
+        if is_decorator:
+            text = f"as a decorator, one {owner.name} serves every call of the function"
+            yield (function.receiver,), Reason("decorator", text, owner.module, owner.line)
+
+
+def _forwards(wrapper: Function) -> bool:
+    """Whether it passes its own arguments on to a function that it was given."""
+    for event in wrapper.events:
+        if event.op is Op.CALL and event.ref[0][0] in "pc" and len(event.ref) <= (2 if wrapper.owner else 1):
+            own = (
+                a.ref for a in event.arguments if a.ref[0][0] == "p" and wrapper.binder(a.ref[0]) is wrapper
+            )
+            if any(own) or (not wrapper.parameters and event.ref[0][0] == "p"):
+                return True
+    return False
+
+
+def _is_returned(wrapper: Function) -> bool:
+    assert wrapper.parent is not None
+    events, itself = wrapper.parent.events, {("d:" + wrapper.key,), ("c:" + wrapper.name,)}
+    for event in events:
+        if event.op is Op.RETURN:
+            calls = (events[index] for index in event.copies if index >= 0)
+            wrapped = (a.ref for call in calls if last_name(call.ref) != "Thread" for a in call.arguments)
+            if event.value in itself or any(ref in itself for ref in wrapped):
+                return True
+    return False

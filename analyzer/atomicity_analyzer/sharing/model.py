@@ -1,0 +1,243 @@
+"""The question that rules ask: can this access overlap with one of those, and how do we know?"""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from atomicity_analyzer.calls import Callers
+from atomicity_analyzer.facts import MODULE_BODY, Class, Function
+from atomicity_analyzer.linking.objects import Access, Body, Lock, Variable
+from atomicity_analyzer.linking.resolver import Resolver
+from atomicity_analyzer.linking.variables import variable_at
+from atomicity_analyzer.refs import is_attribute, is_stable
+from atomicity_analyzer.sharing import evidence
+from atomicity_analyzer.sharing.declarations import Declarations
+from atomicity_analyzer.sharing.reach import Reaches, is_outer
+from atomicity_analyzer.sharing.sides import Reason, Side, can_overlap
+
+_RANKS = {"thread": 0, "declared": 1, "decorator": 2, "guarded": 3, "owner": 4, "global": 5}
+
+
+class Conflict(NamedTuple):
+    rival: Access
+    reason: Reason
+
+
+class Sharing:
+    def __init__(
+        self, resolver: Resolver, bodies: dict[Function, Body], callers: Callers, declarations: Declarations
+    ) -> None:
+        self._resolver = resolver
+        self._bodies = bodies
+        self._callers = callers
+        self._declarations = declarations
+        self._sides: dict[tuple[object, ...], list[Side]] = {}
+        self._guards: dict[Variable, Reason | None] = {}
+        self.owned: dict[object, list[evidence.OwnedLock]] = defaultdict(list)
+        self.task_locks: dict[object, list[evidence.OwnedLock]] = defaultdict(list)
+        self._globals: dict[Class, Reason] = {}
+        self._made_per_call: set[Class] = set()
+        # Each function's own accesses, but for those to an object that is still being built.
+        self.accesses: dict[Variable, list[Access]] = defaultdict(list)
+        self.reaches = Reaches(resolver, bodies, callers)
+        for function, body in bodies.items():
+            self._survey(function, body)
+        self.reaches.finish()
+
+    def _survey(self, function: Function, body: Body) -> None:
+        resolver = self._resolver
+        locks, made, entries = resolver.memo.get(("survey", function), self._look_at, ((), (), ()))
+        for owner, owned in locks:
+            if owned[0].kind != "semaphore":
+                (self.task_locks if owned[0].kind == "async-lock" else self.owned)[owner].append(owned)
+        for cls, event, home in made:
+            for ancestor in resolver.classes.lineage(cls):
+                if home is None:
+                    self._made_per_call.add(ancestor)
+                elif ancestor not in self._globals:
+                    text = f"`{home}` keeps one {cls.name} for the whole process"
+                    self._globals[ancestor] = Reason(
+                        "global", text, function.module, event.line, event.column
+                    )
+        for path, reason in evidence.decorator_entries(resolver, function) if entries else ():
+            self.reaches.open_up(function, path, Side(reason))
+        for access in body.accesses:
+            if not self.is_private(access):
+                self.accesses[access.variable].append(access)
+        for call in body.calls:
+            receiver = call.arguments.get(call.callee.receiver)
+            if receiver and receiver.ref[0][0] in "gi" and call.callee.binding == "instance":
+                if all(map(is_attribute, receiver.ref[1:])) and self._is_anyones(function):
+                    if home := variable_at(resolver, function, receiver.ref):
+                        event, text = call.event, f"any thread can get here through `{home}`"
+                        held = {hold.lock for hold in body.holds.get(event.index, ())}
+                        side = Side(Reason("global", text, function.module, event.line, event.column))
+                        side = side._replace(locks=self._callers.locks(function) | held)
+                        self.reaches.open_up(call.callee, (call.callee.receiver,), side)
+
+    def _look_at(self, function: Function) -> tuple[tuple, tuple, tuple]:  # type: ignore[type-arg]
+        resolver = self._resolver
+        entries = tuple(evidence.decorator_entries(resolver, function))
+        return evidence.stored_locks(resolver, function), evidence.instantiations(resolver, function), entries
+
+    def is_private(self, access: Access) -> bool:
+        function = access.function
+        if access.holder[:1] != (function.receiver,) or not self._callers.is_building(function):
+            return False
+        return not any(
+            s.action == "start" and s.event.index < access.event.index for s in self._bodies[function].syncs
+        )
+
+    def _is_anyones(self, function: Function) -> bool:
+        """Whether code that we cannot see may call it, from any thread."""
+        callers = self._callers
+        if function.is_async or function in callers.spawned or callers.is_importing(function):
+            return False
+        reaches = self.reaches.of.get(function, ())
+        if any(reach.side.window and reach.side.window.function is function for reach in reaches):
+            return bool(function.owner) and function.is_public
+        return (
+            function.is_public
+            or not any(not reach.path for reach in reaches)
+            or self._has_open_caller(function)
+        )
+
+    def _has_open_caller(self, function: Function, depth: int = 0) -> bool:
+        return depth < 4 and any(
+            caller not in self._callers.spawned
+            and (caller.is_public or self._has_open_caller(caller, depth + 1))
+            for caller, _ in self._callers.of.get(function, ())
+        )
+
+    def locks(self, access: Access) -> frozenset[Lock]:
+        """What is held at an access, by its function or by all callers of that."""
+        return self._callers.locks(access.function) | {hold.lock for hold in access.holds}
+
+    def locks_of(self, cls: Class) -> list[evidence.OwnedLock]:
+        return [
+            owned
+            for ancestor in self._resolver.classes.lineage(cls)
+            for owned in self.owned.get(ancestor, ())
+        ]
+
+    def is_singular(self, cls: Class) -> bool:
+        return cls in self._globals and cls not in self._made_per_call
+
+    def conflict(self, access: Access, held: frozenset[Lock], rivals: Iterable[Access]) -> Conflict | None:
+        """The best-founded rival that can run during `access`, when `held` is held throughout."""
+        mine = self.sides(access)
+        best: Conflict | None = None
+        for rival in rivals if mine else ():
+            their_locks = self.locks(rival)
+            if held & their_locks:
+                continue
+            for side in mine:
+                for other in self.sides(rival):
+                    if can_overlap(side, other) and not (held | side.locks) & (their_locks | other.locks):
+                        reason = min(side.reason, other.reason, key=lambda reason: _RANKS[reason.kind])
+                        if best is None or _RANKS[reason.kind] < _RANKS[best.reason.kind]:
+                            best = Conflict(rival, reason)
+            if best is not None and best.reason.is_strong:
+                break
+        return best
+
+    def sides(self, access: Access) -> list[Side]:
+        function = access.function
+        timed = access.event.index if self._bodies[function].spawns else 0
+        key = (function, access.variable, access.place, timed)
+        if key not in self._sides:
+            self._sides[key] = self._find_sides(access)
+        return self._sides[key]
+
+    def _find_sides(self, access: Access) -> list[Side]:
+        function, variable, place = access.function, access.variable, access.place
+        if self.is_private(access) or self._declarations.says("single-threaded", variable, function):
+            return []
+        is_common = variable.scope in ("module", "class") or (is_outer(function, place) and is_stable(place))
+        sides = []
+        for reach in self.reaches.of.get(function, ()):
+            path, side = reach.path, reach.side
+            if not reach.covers_event(function, access.event.index):
+                continue
+            if not path and is_common:
+                per_call = place[0][0] == "c" and (side.many == "again" or not self._outlives(access, side))
+                sides.append(side._replace(many="") if per_call else side)
+            elif path and place[: len(path)] == path and not any(s[0] in "(!" for s in place[len(path) :]):
+                sides.append(side)
+        if function.key != MODULE_BODY and (reason := self._open_to_all(access)):
+            sides.append(Side(reason))
+        if guarded := self._guarded(variable):
+            sides = [side if side.reason.is_strong else side._replace(reason=guarded) for side in sides]
+        return sides
+
+    def _outlives(self, access: Access, side: Side) -> bool:
+        """Whether a cell belongs to a call that began before the thread did, rather than within it."""
+        binder, scope = access.function.binder(access.place[0]), side.window and side.window.function
+        while scope is not None and scope is not binder:
+            scope = scope.parent
+        return scope is not None
+
+    def _open_to_all(self, access: Access) -> Reason | None:
+        function, variable, holder = access.function, access.variable, access.holder
+        if holder and not is_stable(holder):
+            return None
+        if declared := self._declarations.says("shared", variable, function):
+            return declared
+        if not self._is_anyones(function):
+            return None
+        if variable.scope in ("module", "class"):
+            line = self._line_of(variable)
+            return Reason("global", f"`{variable}` is one for the whole process", variable.module, line)
+        if variable.scope == "cell":
+            return self._owner(self.owned.get(variable.owner, []), variable) if function.parent else None
+        if variable.scope != "instance":
+            return None
+        for depth in range(len(holder), 0, -1):
+            for found in self._resolver.objects(function, holder[:depth]):
+                if found.kind == "instance":
+                    if self._resolver.classes.kind(found.of) == "local":
+                        return None
+                    owner = self._owner(self.locks_of(found.of), variable)
+                    if owner and (depth == len(holder) or self._guarded(variable)):
+                        return owner
+                    if self.is_singular(found.of) and depth == len(holder):
+                        return self._globals[found.of]
+        if holder[0][0] in "gi" and (home := variable_at(self._resolver, function, holder)):
+            return Reason(
+                "global", f"`{home}` is one for the whole process", home.module, self._line_of(home)
+            )
+        return None
+
+    def _owner(self, owned: list[evidence.OwnedLock], variable: Variable) -> Reason | None:
+        for lock, function, event in owned:
+            line = event.line if event else self._line_of(lock.variable)
+            return Reason(
+                "owner",
+                f"its owner has a lock, `{lock}`",
+                function.module,
+                line,
+                event.column if event else 1,
+            )
+        return None
+
+    def _line_of(self, variable: Variable) -> int:
+        owner = variable.owner
+        if isinstance(owner, Class) and variable.name in owner.lines:
+            return owner.lines[variable.name]
+        stores = self._resolver.index.get("stores", owner, variable.name)
+        return next((event.line for _, event in stores), 0)
+
+    def _guarded(self, variable: Variable) -> Reason | None:
+        """Someone took care to hold a lock while changing the variable, so threads do share it."""
+        if variable not in self._guards:
+            self._guards[variable] = None
+            for access in self.accesses.get(variable, ()):
+                locks = [lock for lock in self.locks(access) if lock.kind not in ("opaque", "async-lock")]
+                if access.writes and locks:
+                    text = f"{access.function.name}() holds `{min(map(str, locks))}` to change it"
+                    event = access.event
+                    self._guards[variable] = Reason(
+                        "guarded", text, access.function.module, event.line, event.column
+                    )
+                    break
+        return self._guards[variable]

@@ -1,0 +1,237 @@
+"""Following objects from where they are handed to a thread, or are open to all, down the call graph."""
+
+from collections import defaultdict, deque
+from typing import NamedTuple
+
+from atomicity_analyzer.calls import Callers
+from atomicity_analyzer.facts import FOREVER, Class, Function, Op
+from atomicity_analyzer.linking.objects import Body, Invocation, Spawn
+from atomicity_analyzer.linking.resolver import Resolver, enclosing_method
+from atomicity_analyzer.refs import Ref, is_attribute, is_stable
+from atomicity_analyzer.sharing.sides import FOREGROUND, Reason, Side, Window
+
+_MAX_PER_FUNCTION = 8
+_MAX_FIELD_HOPS = 2
+
+
+class Reach(NamedTuple):
+    # The shared object as the function names it; () stands for globals and enclosing scopes.
+    path: Ref
+    side: Side
+    hops: int = 0
+
+    def covers_event(self, function: Function, index: int) -> bool:
+        window = self.side.window
+        if self.side.actor != FOREGROUND or window is None or window.function is not function:
+            return True
+        return window.start < index < window.end
+
+
+def is_outer(function: Function, ref: Ref) -> bool:
+    """Whether a path starts outside the function's own frame, so that every call of it sees the same."""
+    root = ref[0]
+    return root[0] in "gic" or (root[0] == "p" and function.binder(root) is not function)
+
+
+class Reaches:
+    def __init__(self, resolver: Resolver, bodies: dict[Function, Body], callers: Callers) -> None:
+        self._resolver = resolver
+        self._bodies = bodies
+        self._callers = callers
+        self.of: dict[Function, list[Reach]] = defaultdict(list)
+        self._pending: deque[tuple[Function, Reach]] = deque()
+        self._active: dict[Class, Side] = {}
+        for spawn in callers.spawns:
+            if spawn.kind != "task":
+                self._seed(spawn)
+        self._propagate()
+        for cls, side in self._active.items():
+            self._seed_foreground(cls, side)
+
+    def open_up(self, function: Function, path: Ref, side: Side) -> None:
+        self._add(function, Reach(path, side))
+
+    def finish(self) -> None:
+        self._propagate()
+
+    def _seed(self, spawn: Spawn) -> None:
+        (function, event), target = spawn.site, spawn.target
+        window = self._window(spawn)
+        many = self._multiplicity(spawn, window)
+        siblings = (s.site.event for s in self._bodies[function].spawns if s.target is target)
+        ordinal = sum(other.reaches(event) for other in siblings)
+        is_own_run = target.name == "run" and any(
+            a.ref[-1] == f"({event.index}" for a in spawn.arguments.values()
+        )
+        what = "jobs of an executor" if spawn.kind == "executor" else "threads" if many else "a thread"
+        reason = Reason(
+            "thread",
+            f"{target.name}() runs in {what} started here",
+            function.module,
+            event.line,
+            event.column,
+        )
+        side = Side(reason, spawn.executor if many == "serial" else (target, ordinal), None, "", window)
+        many = "" if many == "serial" else many
+        self._add(target, Reach((), side._replace(many=many)))
+        self._add(function, Reach((), side._replace(actor=FOREGROUND)))
+        for root, argument in spawn.arguments.items():
+            if is_own_run and root == target.receiver and target.owner:
+                own = Side(reason, target, self._subject(target, (root,)))
+                self._add(target, Reach((root,), own))
+                self._active.setdefault(target.owner, own)
+            elif root != "*":
+                self._hand_over(spawn, (root,), argument.ref, side, many)
+            for attribute, given in self._stored_by_constructor(function, argument.ref):
+                self._hand_over(spawn, (root, attribute), given, side, many)
+        method = enclosing_method(function)
+        gives_self = (
+            any(a.ref == (method.receiver,) for a in spawn.arguments.values()) or target.parent is not None
+        )
+        if gives_self and method.owner and method.binding == "instance" and window.end == FOREVER:
+            self._active.setdefault(
+                method.owner, side._replace(subject=self._subject(method, (method.receiver,)))
+            )
+
+    def _hand_over(self, spawn: Spawn, path: Ref, given: Ref, side: Side, many: str) -> None:
+        function = spawn.site.function
+        if given[0][0] != "=" and given != ("?",):
+            side = side._replace(subject=self._subject(function, given))
+            self._add(
+                spawn.target, Reach(path, side._replace(many=many if _is_reused(spawn, given, many) else ""))
+            )
+            self._add(function, Reach(given, side._replace(actor=FOREGROUND)))
+
+    def _subject(self, function: Function, ref: Ref) -> object:
+        method = enclosing_method(function)
+        if ref[0] == method.receiver and method.owner:
+            return self._resolver.classes.lineage(method.owner)[-1]
+        return None if ref[0][0] in "gi" else (function.binder(ref[0]) or function, ref)
+
+    def _stored_by_constructor(self, function: Function, ref: Ref) -> list[tuple[str, Ref]]:
+        """For a new object, the attributes in which its constructor keeps its arguments."""
+        return [
+            (event.ref[1], call.arguments[event.value[0]].ref)
+            for call in self._bodies[function].calls
+            if call.callee.name == "__init__" and ref[-1] == f"({call.event.index}"
+            for event in call.callee.events
+            if event.op is Op.STORE and event.ref[:-1] == (call.callee.receiver,)
+            if len(event.value) == 1 and event.value[0] in call.arguments
+        ]
+
+    def _window(self, spawn: Spawn) -> Window:
+        function, event = spawn.site
+        syncs = [s for s in self._bodies[function].syncs if s.event.index > event.index]
+        syncs = [s for s in syncs if s.kind in ("thread", "executor", "future") and not s.lock]
+        own = [sync for sync in syncs if sync.ref[-1:] == (f"({event.index}",)]
+        start = next((s.event.index for s in own or syncs if s.action == "start"), event.index)
+        start = start if spawn.kind == "thread" else event.index
+        waits = [s for s in own if s.action == "wait"] or [s for s in syncs if s.action == "wait"]
+        end = next((s.event.index for s in waits if s.event.index > start), FOREVER)
+        if spawn.fans_out:
+            uses = (e for e in function.events[start:] if e.op in (Op.ITERATE, Op.SNAPSHOT))
+            end = min(end, next((e.index for e in uses if e.ref[-1] == f"({event.index}"), FOREVER))
+        return Window(function, start, end)
+
+    def _multiplicity(self, spawn: Spawn, window: Window) -> str:
+        function, event = spawn.site
+        if spawn.kind == "executor" and self._has_one_worker(spawn):
+            return "serial"
+        loops = event.context.loops
+        if window.end != FOREVER and loops and loops[-1] in function.events[window.end].context.loops:
+            loops = ()
+        if loops or spawn.fans_out:
+            return "loop"
+        if window.end != FOREVER:
+            return ""
+        callers = self._callers.of.get(function, ())
+        repeated = any(call.event.context.loops for _, call in callers) or len({c for c, _ in callers}) < len(
+            callers
+        )
+        return "again" if repeated or (spawn.kind == "executor" and function.name != "__init__") else ""
+
+    def _has_one_worker(self, spawn: Spawn) -> bool:
+        function, event = spawn.site
+        made = [(function, event.ref)]
+        if variable := spawn.executor:
+            made = [
+                (f, e.value) for f, e in self._resolver.index.get("stores", variable.owner, variable.name)
+            ]
+        for maker, ref in made:
+            step = next((step for step in ref if step[0] == "("), "(0")
+            for argument in (
+                maker.events[int(step[1:])].arguments[:1] if int(step[1:]) < len(maker.events) else ()
+            ):
+                if argument.ref == ("=1",):
+                    return True
+        return False
+
+    def _seed_foreground(self, cls: Class, side: Side) -> None:
+        """An object that runs its own thread is also used by whoever made it, through its public methods."""
+        for relative in (*self._resolver.classes.lineage(cls), *self._resolver.classes.descendants(cls)):
+            for name in relative.attributes:
+                for method in self._resolver.classes.definitions(relative, name):
+                    on_thread = any(
+                        r.side.actor != FOREGROUND and not r.path for r in self.of.get(method, ())
+                    )
+                    outside = any(c.owner is not method.owner for c, _ in self._callers.of.get(method, ()))
+                    if method.is_public and method.binding == "instance" and name not in ("__init__", "run"):
+                        if method not in self._callers.spawned and (outside or not on_thread):
+                            foreground = side._replace(actor=FOREGROUND, many="", window=None)
+                            self._add(method, Reach((method.receiver,), foreground))
+
+    def _add(self, function: Function, reach: Reach) -> None:
+        known, side = self.of[function], reach.side
+        for position, other in enumerate(known):
+            if other.path == reach.path and other.side[1:5] == side[1:5]:
+                if other.side.locks <= side.locks:
+                    return
+                known[position] = reach = reach._replace(
+                    side=side._replace(locks=side.locks & other.side.locks)
+                )
+                break
+        else:
+            if sum(other.path == reach.path for other in known) >= _MAX_PER_FUNCTION:
+                return
+            known.append(reach)
+        self._pending.append((function, reach))
+
+    def _propagate(self) -> None:
+        while self._pending:
+            function, reach = self._pending.popleft()
+            body = self._bodies[function]
+            for call in body.calls:
+                if call.callee in self._bodies and reach.covers_event(function, call.event.index):
+                    side = reach.side
+                    if holds := body.holds.get(call.event.index):
+                        side = side._replace(locks=side.locks | {hold.lock for hold in holds})
+                    self._pass_on(function, call, reach, side)
+
+    def _pass_on(self, function: Function, call: Invocation, reach: Reach, side: Side) -> None:
+        path, callee = reach.path, call.callee
+        if not path or (callee.parent is not None and path[0][0] in "pc" and is_outer(callee, path)):
+            self._add(callee, reach._replace(side=side))
+        for root, argument in call.arguments.items():
+            ref = argument.ref
+            if not path:
+                if is_stable(ref) and is_outer(function, ref) and all(map(is_attribute, ref[1:])):
+                    again = side.many == "again" and ref[0][0] == "c"
+                    self._add(callee, Reach((root,), side._replace(many="") if again else side, 1))
+            elif ref == path[: len(ref)]:
+                self._add(callee, Reach((root, *path[len(ref) :]), side, reach.hops))
+            elif path == ref[: len(path)] and all(map(is_attribute, ref[len(path) :])):
+                if (hops := reach.hops + len(ref) - len(path)) <= _MAX_FIELD_HOPS:
+                    self._add(callee, Reach((root,), side, hops))
+
+
+def _is_reused(spawn: Spawn, given: Ref, many: str) -> bool:
+    """Whether each of a spawn's many threads gets the same object."""
+    function, event = spawn.site
+    if any(step[0] == "[" for step in given) or given[0][0] == "?":
+        return False
+    if many == "again":
+        return is_stable(given) and (given[0] == enclosing_method(function).receiver or given[0][0] in "gi")
+    made = [int(step[1:]) for step in given if step[0] == "("]
+    made += [e.index for e in function.events if e.op is Op.STORE and e.ref == given and given[0][0] in "cg"]
+    loops = event.context.loops
+    return not any(loops and loops[-1] in function.events[min(n, event.index)].context.loops for n in made)

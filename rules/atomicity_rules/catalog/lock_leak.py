@@ -1,0 +1,198 @@
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from atomicity_analyzer.facts import Event, Function, Op
+from atomicity_analyzer.linking.library import KINDS
+from atomicity_analyzer.linking.locks import is_under
+from atomicity_analyzer.linking.objects import Site, Sync
+from atomicity_analyzer.local import control_deps
+from atomicity_analyzer.refs import show
+from atomicity_report.model import Edit, Finding, Fix
+from atomicity_rules.rule import Rule
+from atomicity_rules.source import advice, wording
+
+if TYPE_CHECKING:
+    from atomicity_analyzer.project import Project
+
+
+_CANNOT_RAISE = frozenset(
+    "builtins.isinstance builtins.id builtins.bool builtins.callable builtins.super builtins.type builtins.range"
+    " builtins.print builtins.repr builtins.str builtins.min builtins.max builtins.abs builtins.hasattr"
+    " time.time time.monotonic time.perf_counter time.sleep os.getpid"
+    " threading.get_ident threading.current_thread _thread.get_ident".split()
+)
+_HARMLESS_METHODS = frozenset(
+    "append appendleft add clear copy discard get setdefault keys values items acquire release locked notify"
+    " notify_all wait set is_set debug info warning error".split()
+)
+_HOW = {
+    Op.YIELD: ("if an exception is thrown in at this `yield`, or the generator is dropped", "suspended here"),
+    Op.RETURN: ("when this returns", "returns here"),
+    Op.END: ("when the function ends", "ends here"),
+    Op.RAISE: ("when this raises", "raises here"),
+    Op.JUMP: ("when the loop goes round", "goes round here"),
+}
+
+
+class LockLeak(Rule):
+    """Some path leaves a function without releasing a lock that the function releases on its other paths.
+
+    ## Why it matters
+    The lock stays held for good, and every thread that wants it later hangs, far from the cause. The
+    path is usually an exception between `acquire()` and `release()`, an early `return`, or a `yield` in
+    a context manager whose block raises.
+
+    ## Reported
+        self._lock.acquire()
+        self._file.seek(offset)
+        data = self._file.read(size)
+        self._lock.release()
+
+    ## Instead
+        with self._lock:
+            self._file.seek(offset)
+            data = self._file.read(size)
+
+    ## Limits
+    A function that never releases the lock is taken to hand it to its caller. An ordinary generator that
+    yields inside `with lock:` keeps the lock until it is resumed or closed, and gets a note. `--fix`
+    turns a plain `acquire()` and `release()` in one block into a `with`.
+    """
+
+    name = "lock-leak"
+    family = "locks"
+
+    def check(self, project: Project) -> Iterator[Finding]:
+        for function, body in project.bodies.items():
+            for acquire in body.syncs:
+                if acquire.action != "acquire" or acquire.kind in ("semaphore", "opaque"):
+                    continue
+                releases = [s.event for s in body.syncs if s.action == "release" and s.lock == acquire.lock]
+                is_explicit = acquire.event.op is Op.CALL and bool(releases)
+                if is_explicit and releases[0].index > acquire.event.index:
+                    if exit := _leak(project, acquire, releases):
+                        yield self._report(project, acquire, releases, exit)
+                        continue
+                if not function.decorators and acquire.kind != "async-lock":
+                    yield from self._suspended(project, acquire)
+
+    def _report(self, project: Project, acquire: Sync, releases: list[Event], exit: Event) -> Finding:
+        when, label = _HOW.get(exit.op, ("if this raises", "may raise"))
+        function, spelling = acquire.function, show(acquire.ref)
+        edits: tuple[Edit, ...] = ()
+        following = [release for release in releases if release.index > acquire.event.index]
+        if len(releases) == 1 and acquire.event.ref[:-1] == acquire.ref and not function.is_async:
+            edits = advice.source(project, function).acquire_to_with(acquire.event.line, following[0].line)
+        return wording.finding(
+            self,
+            acquire.trail[0],
+            f"`{acquire.lock}` stays held {when.replace('this', f'line {exit.line}', 1) if exit.op is not Op.YIELD else when.replace('this', 'the')}",
+            variable=acquire.lock,
+            label="acquired here",
+            region=(acquire.event.line, max(exit.line, following[-1].line)),
+            related=[wording.place(Site(function, exit), f"{label}, with the lock held")],
+            fix=Fix(f"use `with {spelling}:`, or release it in a `finally`", edits),
+        )
+
+    def _suspended(self, project: Project, acquire: Sync) -> Iterator[Finding]:
+        function = acquire.function
+        for index, holds in project.bodies[function].holds.items():
+            if function.events[index].op is Op.YIELD and any(
+                hold.site.event is acquire.event for hold in holds
+            ):
+                yield wording.finding(
+                    self,
+                    Site(function, function.events[index]),
+                    f"`{acquire.lock}` stays held for as long as the caller keeps this generator suspended",
+                    variable=acquire.lock,
+                    label="suspended here, with the lock held",
+                    severity="note",
+                    related=[wording.place(acquire.trail[0], "acquired here")],
+                    fix=Fix("take a copy under the lock, and yield from that"),
+                )
+                return
+
+
+def _leak(project: Project, acquire: Sync, releases: list[Event]) -> Event | None:
+    """The plainest way out with the lock still held."""
+    function, start = acquire.function, acquire.event
+    hands_over = any(word in function.name.lower() for word in ("acquire", "lock", "enter", "begin"))
+    hands_over = hands_over and not any(event.op is Op.YIELD for event in function.events)
+    found = []
+    for event in function.events[start.index + 1 :]:
+        if event.op in (Op.RETURN, Op.END):
+            if (
+                hands_over
+                or event.index > releases[-1].index
+                and not _is_skipped(function, start, releases[-1])
+            ):
+                continue
+        elif event.op not in (Op.YIELD, Op.RAISE) and not _may_raise(project, function, event, start):
+            continue
+        if is_under(function, start, releases, event) and not _is_covered(event, releases):
+            if project.feasibility.in_one_call(acquire.trail, (Site(function, event),)):
+                found.append(event)
+    return min(found, key=lambda event: event.op not in _HOW, default=None)
+
+
+def _is_skipped(function: Function, acquire: Event, release: Event) -> bool:
+    """Whether the last release is on a branch that leaves the function, so that the other one misses it."""
+    return release.horizon < len(function.events) - 1 and not any(
+        a.part == "handler" for a in release.context.attempts
+    )
+
+
+def _is_covered(event: Event, releases: list[Event]) -> bool:
+    """Whether a `finally`, or a handler of every exception, deals with leaving from here."""
+    if event.op not in (Op.RETURN, Op.END) and event.catches():
+        return True
+    return any(
+        event.is_finalized_by(attempt) or (attempt.part == "finally" and attempt in event.context.attempts)
+        for release in releases
+        for attempt in release.context.attempts
+    )
+
+
+def _may_raise(project: Project, function: Function, event: Event, acquire: Event) -> bool:
+    if event.op is Op.AWAIT:
+        return acquire.index not in event.deps
+    if event.op is Op.ITEM or event.op is Op.REMOVE:
+        checked = (function.events[index] for index in control_deps(function, event) if index >= 0)
+        is_table = any(each.kind == "dict" for each in project.resolver.objects(function, event.ref))
+        return (
+            is_table
+            and not event.catches("KeyError")
+            and not any(other.ref == event.ref for other in checked)
+        )
+    if event.op is not Op.CALL or any(
+        attempt.part == "body" and attempt.caught for attempt in event.context.attempts
+    ):
+        return False
+    callees = [call.callee for call in project.bodies[function].calls if call.event is event]
+    if callees:
+        return any(_raises(project, callee, 0) for callee in callees)
+    if len(event.ref) > 1 and event.ref[-1] in _HARMLESS_METHODS:
+        return False
+    found = project.resolver.objects(function, event.ref)
+    return not any(
+        each.kind == "external" and (each.of in _CANNOT_RAISE or each.of in KINDS) for each in found
+    )
+
+
+def _raises(project: Project, function: Function, depth: int) -> bool:
+    if depth > 1 or any(sync.action == "release" for sync in project.bodies[function].syncs):
+        return False
+    for event in function.events:
+        if event.op is Op.RAISE:
+            return True
+        if event.op is Op.CALL and not event.catches():
+            callees = [call.callee for call in project.bodies[function].calls if call.event is event]
+            if (
+                any(_raises(project, c, depth + 1) for c in callees)
+                if callees
+                else _may_raise(project, function, event, event)
+            ):
+                return True
+    return False

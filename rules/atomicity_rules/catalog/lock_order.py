@@ -1,0 +1,221 @@
+from __future__ import annotations
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+from atomicity_analyzer.facts import Event, Function, Op
+from atomicity_analyzer.linking.arguments import translate
+from atomicity_analyzer.linking.locks import lock_at
+from atomicity_analyzer.linking.objects import Hold, Lock, Sync, Variable
+from atomicity_analyzer.refs import Ref
+from atomicity_report.model import Finding, Fix, Wait
+from atomicity_rules.rule import Rule
+from atomicity_rules.source import hazards, wording
+
+if TYPE_CHECKING:
+    from atomicity_analyzer.project import Project
+
+
+_LONGEST_CYCLE = 4
+_MAX_CYCLES = 200
+_MAX_EDGES_TRIED = 8
+
+
+class _Edge(NamedTuple):
+    """With `hold` in force, `sync` asks for another lock."""
+
+    hold: Hold
+    sync: Sync
+    # Everything else that is held at that point.
+    gates: frozenset[Variable]
+
+
+class LockOrder(Rule):
+    """Two threads can take the same locks in opposite orders.
+
+    ## Why it matters
+    Each gets its first lock and waits forever for the other's. The second lock is often taken deep in a
+    call, a property or a callback, so no one function looks wrong.
+
+    ## Reported
+        def transfer(source, target, amount):
+            with source.lock, target.lock:  # transfer(a, b) against transfer(b, a)
+                source.balance -= amount
+                target.balance += amount
+
+    ## Instead
+        def transfer(source, target, amount):
+            first, second = sorted((source, target), key=id)
+            with first.lock, second.lock:
+                source.balance -= amount
+                target.balance += amount
+
+    Or leave the first lock before making the call that takes the second.
+
+    ## Limits
+    A cycle is not reported if one outer lock is held on two of its edges, if a lock is taken with a
+    timeout, or if the conditions on its edges cannot hold together. From source, all instances of a
+    class count as one, and cycles of up to four locks are found.
+    """
+
+    name = "lock-order"
+    family = "locks"
+
+    def check(self, project: Project) -> Iterator[Finding]:
+        import networkx
+
+        edges: dict[tuple[Variable, Variable], list[_Edge]] = defaultdict(list)
+        for edge in _edges(project):
+            assert edge.sync.lock is not None
+            if edge.hold.lock.variable != edge.sync.lock.variable:
+                edges[edge.hold.lock.variable, edge.sync.lock.variable].append(edge)
+            elif _is_symmetric(project, edge):
+                yield self._report(
+                    [edge],
+                    f"two calls with their arguments swapped take `{edge.hold.lock}` of two objects in opposite orders",
+                )
+        # Numbers give the search the same order on every run.
+        locks = sorted(
+            {lock for pair in edges for lock in pair}, key=lambda lock: (lock.module.path, str(lock))
+        )
+        numbers = {lock: number for number, lock in enumerate(locks)}
+        graph: networkx.DiGraph[int] = networkx.DiGraph(sorted((numbers[a], numbers[b]) for a, b in edges))
+        reported: set[tuple[int, int]] = set()
+        for component in networkx.strongly_connected_components(graph):
+            cycles = (
+                networkx.simple_cycles(graph.subgraph(component), _LONGEST_CYCLE)
+                if len(component) > 1
+                else ()
+            )
+            for cycle in sorted(
+                itertools.islice(cycles, _MAX_CYCLES), key=lambda cycle: (len(cycle), sorted(cycle))
+            ):
+                pairs = list(zip(cycle, [*cycle[1:], cycle[0]], strict=True))
+                choices = [edges[locks[held], locks[wanted]] for held, wanted in pairs]
+                if reported.isdisjoint(pairs) and (chosen := _deadlocking(project, choices)):
+                    reported.update(pairs)
+                    names = " and ".join(f"`{locks[number]}`" for number in sorted(cycle))
+                    yield self._report(chosen, f"{names} are taken in opposite orders, which can deadlock")
+
+    def _report(self, edges: list[_Edge], message: str) -> Finding:
+        related = []
+        for hold, sync, _ in edges:
+            related.append(wording.place(hold.site, f"{hold.site.function.name}() takes `{hold.lock}`"))
+            related += wording.along(sync.trail, f"takes `{sync.lock}`, holding `{hold.lock}`")
+        first = edges[0]
+        return wording.finding(
+            self,
+            first.sync.trail[0],
+            message,
+            variable=", ".join(sorted({str(edge.hold.lock) for edge in edges})),
+            label=f"asks for `{first.sync.lock}`, holding `{first.hold.lock}`",
+            related=related,
+            cycle=[
+                Wait(
+                    f"{sync.function.qualname}()",
+                    str(hold.lock),
+                    str(sync.lock),
+                    wording.place(sync.trail[0]),
+                )
+                for hold, sync, _ in edges
+            ],
+            fix=Fix(
+                "take the locks in one order everywhere, or release the first before asking for the second"
+            ),
+        )
+
+
+def _edges(project: Project) -> Iterator[_Edge]:
+    for function, summary in project.summaries.items():
+        for sync in (*summary.syncs, *_in_threads(project, function)):
+            if (
+                sync.action != "acquire"
+                or sync.bounded
+                or not sync.holds
+                or sync.kind in ("opaque", "semaphore")
+            ):
+                continue
+            assert sync.lock is not None
+            wanted = _specific(project, function, sync.lock, sync.ref)
+            holds = [
+                hold._replace(lock=_specific(project, function, hold.lock, hold.ref)) for hold in sync.holds
+            ]
+            inherited = {lock.variable for lock in project.callers.locks(function)}
+            if wanted.variable in inherited or any(
+                h.lock == wanted and h.ref[:1] == sync.ref[:1] for h in holds
+            ):
+                continue
+            for hold, original in zip(holds, sync.holds, strict=True):
+                # An edge that lies wholly within a callee is that callee's, unless only this call names its locks.
+                is_own = hold.site.event is not sync.event or (wanted, hold.lock) != (
+                    sync.lock,
+                    original.lock,
+                )
+                if is_own and hold.lock.kind != "opaque":
+                    gates = frozenset(inherited | {other.lock.variable for other in holds})
+                    yield _Edge(hold, sync._replace(lock=wanted), gates)
+
+
+def _in_threads(project: Project, function: Function) -> Iterator[Sync]:
+    """What the threads started here do with locks that they get as arguments."""
+    for site, target, arguments, *_ in project.bodies[function].spawns:
+        for sync in project.summaries[target].syncs if target in project.summaries else ():
+            if sync.lock and sync.holds and sync.lock.variable.scope == "local":
+                holds = tuple(
+                    Hold(h.lock, translate(h.ref, target, arguments, function), site) for h in sync.holds
+                )
+                ref = translate(sync.ref, target, arguments, function)
+                yield sync._replace(ref=ref, holds=holds, trail=(site, *sync.trail))
+
+
+def _specific(project: Project, function: Function, lock: Lock, ref: Ref) -> Lock:
+    """A callee may know a lock only as its parameter, where this caller knows which one it passed."""
+    if lock.variable.scope != "local" or not ref or lock.kind == "opaque":
+        return lock
+    if ref[-1][0] == "(" and ref[-1][1:].isdigit():
+        maker = function.events[min(int(ref[-1][1:]), len(function.events) - 1)]
+        return Lock(Variable(function, f"<lock of line {maker.line}>", "local"), lock.kind)
+    return lock_at(project.resolver, function, ref) or lock
+
+
+def _is_symmetric(project: Project, edge: _Edge) -> bool:
+    """Whether one lock attribute is taken on two parameters, with nothing to put them in order."""
+    held, wanted, function = edge.hold.ref, edge.sync.ref, edge.sync.function
+    if not held or held[0] == wanted[0] or held[1:] != wanted[1:] or not held[0][0] == wanted[0][0] == "p":
+        return False
+    if len(edge.gates) > 1 or len(held) != 2 or edge.hold.lock.variable.scope != "instance":
+        return False
+    if any(
+        e.op is Op.DECIDE and hazards.orders(e.test)
+        for e in function.events[: edge.hold.site.event.index]
+        if _compares_both(e, held[0], wanted[0])
+    ):
+        return False
+    return function.is_public or function in project.callers.spawned
+
+
+def _compares_both(decision: Event, first: str, second: str) -> bool:
+    return decision.op is Op.DECIDE and sum(index < 0 for index in decision.deps) >= 1 and all(
+        repr(root) in repr(decision.test) or "'g:id'" in repr(decision.test) for root in (first, second)
+    )  # fmt: skip
+
+
+def _deadlocking(project: Project, choices: list[list[_Edge]]) -> list[_Edge] | None:
+    """One edge for each step of a cycle, such that threads can be at all of them at once."""
+    # The order that is taken in the fewest places is the one to change, so it goes first.
+    choices = sorted(choices, key=lambda edges: (len(edges), -edges[0].sync.event.line))
+    shortest = [sorted(edges, key=lambda edge: len(edge.sync.trail))[:_MAX_EDGES_TRIED] for edges in choices]
+    for edges in itertools.islice(itertools.product(*shortest), _MAX_CYCLES):
+        if all(one.gates.isdisjoint(other.gates) for one, other in itertools.combinations(edges, 2)):
+            if not _is_single_threaded(project, edges) and project.feasibility.in_parallel(
+                *(e.sync.trail for e in edges)
+            ):
+                return list(edges)
+    return None
+
+
+def _is_single_threaded(project: Project, edges: tuple[_Edge, ...]) -> bool:
+    says = project.declarations.says
+    return any(says("single-threaded", edge.hold.lock.variable, edge.sync.function) for edge in edges)

@@ -1,0 +1,182 @@
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from atomicity_analyzer.facts import Event, Function, Op
+from atomicity_analyzer.linking.library import THREAD_SAFE
+from atomicity_analyzer.linking.objects import Access, Variable
+from atomicity_analyzer.operations import REMOVALS
+from atomicity_analyzer.refs import is_constant
+from atomicity_report.model import Finding, Fix
+from atomicity_rules.rule import Rule
+from atomicity_rules.source import hazards, races, wording
+
+if TYPE_CHECKING:
+    from atomicity_analyzer.project import Project
+
+
+class SharedScratch(Rule):
+    """State that belongs to one call is parked on an object that other calls share.
+
+    ## Why it matters
+    A second call overwrites it while the first still needs it. Nothing fails: the first call just goes
+    on with the second's start time, options or input. Setting a shared option and restoring it afterwards
+    has the same flaw, and so has a shared set of work in progress that is meant to detect recursion.
+
+    ## Reported
+        class timed:  # used as a decorator, so one object serves every call
+            def __call__(self, function):
+                def wrapper(*args):
+                    self.start = time.monotonic()
+                    result = function(*args)
+                    record(time.monotonic() - self.start)
+                    return result
+                return wrapper
+
+    ## Instead
+        def wrapper(*args):
+            start = time.monotonic()
+            result = function(*args)
+            record(time.monotonic() - start)
+            return result
+
+    Pass it as an argument, make a new object for each call, or keep it in a `threading.local` or a
+    `ContextVar`.
+
+    ## Limits
+    From source, a variable counts as scratch only if nothing reads it but the calls that have just set it.
+    A context manager that swaps a global does so on purpose, and gets a note.
+    """
+
+    name = "shared-scratch"
+    family = "atomicity"
+
+    def check(self, project: Project) -> Iterator[Finding]:
+        for function, summary in project.summaries.items():
+            seen: set[Variable] = set()
+            for access in summary.accesses:
+                if access.op not in (Op.STORE, Op.ADD, Op.PUT) or access.variable in seen:
+                    continue
+                if not project.sharing.sides(access) or races.is_keyed_by_thread(function, access):
+                    continue
+                same = [
+                    a for a in summary.accesses if (a.variable, a.holder) == (access.variable, access.holder)
+                ]
+                if (
+                    finding := self._swap(project, access, same)
+                    or self._mark(project, access, same)
+                    or self._parked(project, access, same)
+                ):
+                    seen.add(access.variable)
+                    yield finding
+
+    def _swap(self, project: Project, store: Access, same: list[Access]) -> Finding | None:
+        if store.op is Op.ADD or len(store.trail) > 1:
+            return None
+        saved = {a.event.index: a for a in same if a.op in (Op.LOAD, Op.ITEM, Op.GET) and a.key == store.key}
+        saved = {index: access for index, access in saved.items() if index < store.event.index}
+        for restore in same:
+            if (
+                restore.op is store.op
+                and restore.event.copies & saved.keys()
+                and store.event.reaches(restore.event)
+            ):
+                between = store.function.events[store.event.index : restore.event.index]
+                if restore.event.deps == restore.event.copies or restore.event.value[-1] == "!":
+                    if any(event.op in (Op.CALL, Op.YIELD) for event in between):
+                        weight = hazards.LIKELY if any(e.op is Op.YIELD for e in between) else hazards.CERTAIN
+                        message = f"`{store.variable}` is changed for one call and then restored, and other threads see it meanwhile"
+                        return self._report(project, store, restore, message, "restored", weight)
+        return None
+
+    def _mark(self, project: Project, mark: Access, same: list[Access]) -> Finding | None:
+        if mark.op is Op.STORE or not any(
+            r.act is mark and r.read.op is Op.CONTAINS for r in project.regions[mark.function]
+        ):
+            return None
+        for unmark in same:
+            in_finally = any(attempt.part == "finally" for attempt in unmark.event.context.attempts)
+            if (
+                unmark.op in REMOVALS
+                and unmark.key in (mark.key, "")
+                and in_finally
+                and mark.event.reaches(unmark.event)
+            ):
+                if not mark.holds:
+                    message = f"`{mark.variable}` tracks what this call is in the middle of, and other threads take that for their own"
+                    return self._report(project, mark, unmark, message, "unmarked", hazards.CERTAIN)
+        return None
+
+    def _parked(self, project: Project, store: Access, same: list[Access]) -> Finding | None:
+        value = store.origin.event.value
+        if (
+            store.op is not Op.STORE
+            or same[0] is not store
+            or is_constant(value)
+            or store.kind in THREAD_SAFE
+        ):
+            return None
+        uses = [a for a in same if not a.writes and store.event.reaches(a.event)]
+        calls = (e.index for e in store.function.events[store.event.index + 1 :] if e.op is Op.CALL)
+        first_call = next(calls, None)
+        if (
+            not uses
+            or first_call is None
+            or first_call > uses[-1].event.index
+            or not _is_scratch(project, store.variable)
+        ):
+            return None
+        sides = project.sharing.sides(store)
+        if not any(side.reason.kind == "decorator" for side in sides) and not any(
+            index < 0 for index in store.deps
+        ):
+            return None
+        message = f"`{store.variable}` holds one call's state, and a concurrent call overwrites it"
+        is_global = any(side.reason.kind == "global" for side in sides)
+        return self._report(
+            project, store, uses[-1], message, "read back", hazards.CERTAIN if is_global else hazards.LIKELY
+        )
+
+    def _report(
+        self, project: Project, first: Access, last: Access, message: str, verb: str, weight: int
+    ) -> Finding | None:
+        if races.is_protected(project, first, tuple(hold for hold in first.holds if hold in last.holds)):
+            return None
+        conflict = project.sharing.conflict(first, frozenset(), [first._replace(holds=())])
+        if conflict is None:
+            return None
+        related = [wording.place(last.trail[0], wording.did(last, verb))]
+        related += [
+            wording.place(a.origin, text)
+            for a, text in ((first, "set here"), (last, f"{verb} here"))
+            if a.trail[1:]
+        ]
+        return wording.finding(
+            self,
+            first.trail[0],
+            message,
+            variable=first.variable,
+            label=wording.did(first, "set"),
+            severity=races.severity(weight, conflict.reason),
+            region=wording.span(first, last),
+            related=related,
+            reason=conflict.reason,
+            fix=Fix("keep it in a local and pass it along, or in a `threading.local` or `ContextVar`"),
+        )
+
+
+def _is_scratch(project: Project, variable: Variable) -> bool:
+    """Whether every read comes after a store in the same call, so that no value is meant to last."""
+
+    def is_prepared(function: Function, event: Event, depth: int) -> bool:
+        accesses = project.summaries[function].accesses
+        if any(a.variable == variable and a.op is Op.STORE and a.event.index < event.index for a in accesses):
+            return True
+        callers = project.callers.of.get(function, ())
+        return (
+            depth < 4 and bool(callers) and all(is_prepared(c, call.event, depth + 1) for c, call in callers)
+        )
+
+    reads = (access for access in project.sharing.accesses[variable] if not access.writes)
+    return all(is_prepared(read.function, read.event, 0) for read in reads)

@@ -1,0 +1,126 @@
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from atomicity_analyzer.facts import Function, Op
+from atomicity_analyzer.linking.objects import Access, Lock
+from atomicity_report.model import Finding
+from atomicity_rules.rule import Rule
+from atomicity_rules.source import advice, hazards, races, wording
+
+if TYPE_CHECKING:
+    from atomicity_analyzer.project import Project
+
+
+_Pair = tuple[Access, Access]
+
+
+class TornUpdate(Rule):
+    """Two variables must agree, and another thread can see one changed and the other not yet.
+
+    ## Why it matters
+    A total without its count gives a wrong average, and money that has left one account has not reached
+    the other. Locking each access alone does not help. The writer and the reader must each hold the lock
+    across both variables.
+
+    ## Reported
+        def record(self, value):
+            with self._lock:
+                self.total += value
+                self.count += 1
+
+        def mean(self):
+            return self.total / self.count
+
+    ## Instead
+        def mean(self):
+            with self._lock:
+                return self.total / self.count
+
+    ## Limits
+    From source, two variables are taken to belong together when one function always changes both and
+    another computes one result from both. `__repr__` and `__str__` are not counted as readers.
+    """
+
+    name = "torn-update"
+    family = "atomicity"
+
+    def check(self, project: Project) -> Iterator[Finding]:
+        for function in project.summaries:
+            for reads in _combined_reads(project, function):
+                for writes in _joint_writes(project, reads):
+                    if finding := self._judge(project, reads, writes):
+                        yield finding
+                        break
+
+    def _judge(self, project: Project, reads: _Pair, writes: _Pair) -> Finding | None:
+        reading, writing = _held_over(project, reads), _held_over(project, writes)
+        if reading & writing or reads[0].function.expects_lock or writes[0].function.expects_lock:
+            return None
+        # A lock held over only one of each pair does not keep the two apart.
+        bare = [access._replace(holds=()) for access in (reads[0], writes[0])]
+        conflict = project.sharing.conflict(bare[0], reading, bare[1:])
+        if conflict is None:
+            return None
+        names = f"`{writes[0].variable}` and `{writes[1].variable}`"
+        if writing:
+            culprit, other, verb = reads, writes, "read"
+            message = f"{names} change together under a lock, but are read here without one hold of it"
+        else:
+            culprit, other, verb = writes, reads, "written"
+            message = f"another thread can see {names} when only one of them has changed"
+        region = wording.span(*culprit)
+        severity = races.severity(hazards.LIKELY, conflict.reason)
+        return wording.finding(
+            self,
+            culprit[0].trail[0],
+            message,
+            variable=culprit[0].variable,
+            label=f"{wording.did(culprit[0], verb)}, {wording.holding(culprit[0].holds)}",
+            severity=severity,
+            region=region,
+            related=[
+                wording.place(
+                    culprit[1].trail[0], f"`{culprit[1].variable}` is {wording.did(culprit[1], verb)}"
+                ),
+                wording.place(
+                    other[0].trail[0], f"{other[0].function.name}() {'changes' if writing else 'uses'} both"
+                ),
+            ],
+            reason=conflict.reason,
+            fix=advice.hold_a_lock(project, culprit[0], region) if severity != "note" else None,
+        )
+
+
+def _held_over(project: Project, pair: _Pair) -> frozenset[Lock]:
+    first, second = pair
+    return project.callers.locks(first.function) | {hold.lock for hold in first.holds if hold in second.holds}
+
+
+def _combined_reads(project: Project, function: Function) -> Iterator[_Pair]:
+    """Reads of two variables of one object from which a function computes its result."""
+    reads = [
+        a for a in project.summaries[function].accesses if a.op is Op.LOAD and a.flow == "data" and not a.kind
+    ]
+    if len(reads) < 2 or function.name in ("__repr__", "__str__"):
+        return
+    for result in function.events:
+        if result.op is Op.RETURN and result.value[0].startswith(("?", "t:tuple")):
+            used = [read for read in reads if read.event.index in result.deps - result.copies]
+            for position, first in enumerate(used[:6]):
+                for second in used[position + 1 : 6]:
+                    if first.variable != second.variable and first.holder == second.holder:
+                        if first.event is not second.event and project.sharing.sides(first):
+                            yield first, second
+
+
+def _joint_writes(project: Project, reads: _Pair) -> Iterator[_Pair]:
+    accesses = project.sharing.accesses
+    stores = [access for access in accesses.get(reads[1].variable, ()) if access.op is Op.STORE]
+    for one in accesses.get(reads[0].variable, ()):
+        for other in stores if one.op is Op.STORE and one.function is not reads[0].function else ():
+            if other.function is one.function and other.holder == one.holder:
+                first, second = sorted((one, other), key=lambda access: access.event.index)
+                if first.event.context.guards == second.event.context.guards:
+                    yield first, second

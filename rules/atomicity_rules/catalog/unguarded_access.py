@@ -1,0 +1,218 @@
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+from atomicity_analyzer.facts import MODULE_BODY, Op
+from atomicity_analyzer.linking.library import CONTAINERS
+from atomicity_analyzer.linking.objects import Access, Lock, Site
+from atomicity_analyzer.operations import INSERTIONS
+from atomicity_analyzer.sharing.sides import Reason
+from atomicity_report.model import Finding, Fix, Place
+from atomicity_rules.rule import Rule
+from atomicity_rules.source import advice, hazards, wording
+
+if TYPE_CHECKING:
+    from atomicity_analyzer.project import Project
+
+
+class UnguardedAccess(Rule):
+    """A variable is used without the lock that guards it.
+
+    A comment can name that lock, and then every access outside the constructor must hold it:
+
+        self.total = 0  # atomicity: guarded-by self._lock
+
+    On a `def`, the same comment says that callers must hold the lock. With no comment, a write is
+    reported when it can land in the middle of something that other code does under a lock.
+
+    ## Why it matters
+    A lock only keeps out the threads that take it. One path that skips it, or takes another lock, undoes
+    the care taken on all the others.
+
+    ## Reported
+        def add(self, amount):
+            with self._lock:
+                self.total += amount
+
+        def reset(self):
+            self.total = 0
+
+    ## Instead
+        def reset(self):
+            with self._lock:
+                self.total = 0
+
+    ## Limits
+    With no comment, single reads and the setting of flags are left alone, since each is one step.
+    `--unsafe-fixes` wraps the statement in the lock.
+    """
+
+    name = "unguarded-access"
+    family = "atomicity"
+
+    def check(self, project: Project) -> Iterator[Finding]:
+        yield from self._declared(project)
+        yield from self._promised(project)
+        for locked, matches, doing in _locked_work(project):
+            held = project.callers.locks(locked[0].function) | {
+                h.lock for h in locked[0].holds if h in locked[-1].holds
+            }
+            for write in project.sharing.accesses[locked[0].variable]:
+                if write.writes and matches(write) and not _is_excused(project, write, held):
+                    if conflict := project.sharing.conflict(locked[0], held, [write]):
+                        yield self._intrusion(project, write, locked[0], held, doing, conflict.reason)
+        yield from self._stale_fills(project)
+
+    def _declared(self, project: Project) -> Iterator[Finding]:
+        for variable, (lock, module, comment) in project.declarations.guarded.items():
+            at = Place(module.path, comment.line, comment.column, "declared here")
+            if lock is None:
+                message = (
+                    f"`guarded-by {comment.argument}` names no lock, so `{variable}` is not being checked"
+                )
+                yield Finding(
+                    self.name, "warning", ("static",), message, str(variable), at.path, at.line, at.column
+                )
+                continue
+            for access in project.sharing.accesses.get(variable, ()):
+                if access.function.key != MODULE_BODY and not _holds_own(project, access, lock):
+                    verb = "written" if access.writes else "read"
+                    region = wording.span(access)
+                    yield wording.finding(
+                        self,
+                        access.origin,
+                        f"`{variable}` is guarded by `{comment.argument.split()[0]}`, which is not held here",
+                        variable=variable,
+                        label=f"{verb} here, {wording.holding(access.holds)}",
+                        region=region,
+                        related=[at],
+                        fix=advice.hold_a_lock(project, access, region),
+                    )
+
+    def _promised(self, project: Project) -> Iterator[Finding]:
+        for function, lock in project.declarations.promised.items():
+            for caller, call in project.callers.of.get(function, ()):
+                held = {hold.lock for hold in project.bodies[caller].holds.get(call.event.index, ())}
+                if lock not in held | project.callers.locks(caller) and not project.callers.is_building(
+                    caller
+                ):
+                    yield wording.finding(
+                        self,
+                        Site(caller, call.event),
+                        f"{function.name}() must be called with `{lock}` held",
+                        variable=lock,
+                        label=f"called here, {wording.holding(held)}",
+                        related=[
+                            Place(function.module.path, function.line, function.column, "declared here")
+                        ],
+                        fix=Fix(f"hold `{lock}` over this call"),
+                    )
+
+    def _intrusion(
+        self,
+        project: Project,
+        write: Access,
+        locked: Access,
+        held: frozenset[Lock],
+        doing: str,
+        reason: Reason,
+    ) -> Finding:
+        region = wording.span(write)
+        return wording.finding(
+            self,
+            write.origin,
+            f"`{write.variable}` is changed without `{min(map(str, held))}`, which {locked.function.name}() holds while it {doing}",
+            variable=write.variable,
+            label=f"changed here, {wording.holding(write.holds)}",
+            region=region,
+            related=[wording.place(locked.trail[0], f"{locked.function.name}() {doing} here")],
+            reason=reason,
+            fix=advice.hold_a_lock(project, write, region),
+        )
+
+    def _stale_fills(self, project: Project) -> Iterator[Finding]:
+        """A memo is emptied under a lock when its source changes, and filled without that lock."""
+        for function, regions in project.regions.items():
+            for read, fill, guard in regions:
+                if (
+                    not guard
+                    or fill.op is not Op.PUT
+                    or read.key != fill.key
+                    or fill.holds
+                    or len(fill.trail) > 1
+                ):
+                    continue
+                for clear in project.sharing.accesses.get(fill.variable, ()):
+                    held = project.sharing.locks(clear)
+                    if clear.op is not Op.CLEAR or not held or _is_excused(project, fill, held):
+                        continue
+                    if _invalidates(project, clear) and (
+                        conflict := project.sharing.conflict(clear, held, [fill])
+                    ):
+                        yield wording.finding(
+                            self,
+                            Site(function, fill.event),
+                            f"an entry worked out before `{fill.variable}` is invalidated can be stored after it, and stay",
+                            variable=fill.variable,
+                            label="stored here, holding no lock",
+                            region=wording.span(read, fill),
+                            related=[
+                                wording.place(clear.origin, f"invalidated here, {wording.holding(held)}")
+                            ],
+                            reason=conflict.reason,
+                            fix=Fix("store it under the lock, and only if nothing was invalidated meanwhile"),
+                        )
+
+
+def _holds_own(project: Project, access: Access, lock: Lock) -> bool:
+    """Whether the lock is held, and is not merely the same attribute of another object."""
+    if lock.variable in {each.variable for each in project.callers.locks(access.function)}:
+        return True
+    siblings = lock.variable.scope == "instance" and lock.variable.owner is access.variable.owner
+    return any(
+        hold.lock.variable == lock.variable
+        and not (
+            siblings
+            and len(hold.ref) == 2
+            and len(access.holder) == 1
+            and hold.ref[0][0] == "p"
+            and hold.ref[:1] != access.holder
+        )
+        for hold in access.holds
+    )
+
+
+def _is_excused(project: Project, write: Access, held: frozenset[Lock]) -> bool:
+    """Whether the write may be under the lock by a route that cannot be followed."""
+    locks = project.sharing.locks(write) | held
+    return write.function.expects_lock or any(lock.kind in ("opaque", "async-lock") for lock in locks)
+
+
+def _locked_work(project: Project) -> Iterator[tuple[tuple[Access, ...], Callable[[Access], bool], str]]:
+    """Steps that rely on a lock to keep a variable still: their accesses, what breaks them, and a verb."""
+    for function, regions in project.regions.items():
+        inherited = project.callers.locks(function)
+        for region in regions:
+            if (region.holds or inherited) and region.read.variable not in project.declarations.guarded:
+                hazard = hazards.hazard_of(project, region)
+                if (
+                    hazard
+                    and hazard.weight
+                    and (hazard.kind == "update" or region.act.op not in (Op.STORE, Op.PUT, Op.ADD))
+                ):
+                    doing = "updates it" if hazard.kind == "update" else "checks and uses it"
+                    yield (region.read, region.act), hazard.undone_by, doing
+        for loop in project.bodies[function].accesses:
+            if loop.op is Op.ITERATE and loop.kind in CONTAINERS and (loop.holds or inherited):
+                yield (loop,), functools.partial(hazards.disturbs, project, loop=loop), "iterates over it"
+
+
+def _invalidates(project: Project, clear: Access) -> bool:
+    """Whether the clearing goes with a change to some other variable, from which entries are derived."""
+    for function in (clear.function, *(caller for caller, _ in project.callers.of.get(clear.function, ()))):
+        for other in project.summaries[function].accesses:
+            if other.op in INSERTIONS and other.variable != clear.variable and project.sharing.locks(other):
+                return True
+    return False

@@ -1,0 +1,294 @@
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from atomicity_analyzer.facts import CONSTRUCTORS, Function, Op
+from atomicity_analyzer.linking.library import CONTAINERS
+from atomicity_analyzer.linking.locks import assumptions
+from atomicity_analyzer.linking.objects import Access, Lock, Site
+from atomicity_analyzer.operations import INSERTIONS
+from atomicity_analyzer.refs import is_constant
+from atomicity_analyzer.sharing.sides import Reason
+from atomicity_report.model import Finding, Fix, Severity
+from atomicity_rules.rule import Rule
+from atomicity_rules.source import hazards, races, wording
+
+if TYPE_CHECKING:
+    from atomicity_analyzer.project import Project
+
+
+class UnsafePublication(Rule):
+    """An object, or a flag that stands for it, becomes visible to other threads before it is complete.
+
+    ## Why it matters
+    A second thread finds the object there, skips the set-up, and uses it half built. The same happens
+    when a `ready` flag is set before the data, and when a constructor starts a thread before it has
+    assigned what that thread reads.
+
+    ## Reported
+        if cls._instance is None:
+            cls._instance = cls()
+            cls._instance.load_tables()
+
+    ## Instead
+        if cls._instance is None:
+            instance = cls()
+            instance.load_tables()
+            cls._instance = instance
+
+    ## Limits
+    A lock helps only if the readers take it too: double-checked locking must still publish last.
+    Set-up is followed three calls deep, through code that is being checked.
+    """
+
+    name = "unsafe-publication"
+    family = "atomicity"
+
+    def check(self, project: Project) -> Iterator[Finding]:
+        for function, summary in project.summaries.items():
+            if function.name in CONSTRUCTORS:
+                yield from self._early_threads(project, function)
+            for access in summary.accesses:
+                if (
+                    access.op in (Op.STORE, Op.PUT)
+                    and len(access.trail) == 1
+                    and project.sharing.sides(access)
+                ):
+                    value = access.event.value
+                    if value[-1][0] == "(":
+                        yield from self._object(project, access)
+                    elif value == ("=True",) and access.op is Op.STORE:
+                        yield from self._flag(project, access)
+                if access.op is Op.PUT and access.event.context.guards:
+                    yield from self._claim(project, access)
+
+    def _object(self, project: Project, store: Access) -> Iterator[Finding]:
+        function, event = store.origin
+        slot = store.place + store.inner + ((f"[{store.key}]",) if store.op is Op.PUT else ())
+        made = project.resolver.objects(function, event.value)
+        if not any(each.kind == "instance" or each.kind in CONTAINERS for each in made):
+            return
+        checks = [
+            r for r in project.regions[function] if r.act is store and r.guard and r.guard.kind != "maybe"
+        ]
+        guards = event.context.guards
+        setup = [
+            other
+            for other in project.summaries[function].accesses
+            if (other.op is Op.STORE or other.op in INSERTIONS) and event.reaches(other.event)
+            if (other.place + other.inner)[: len(slot)] == slot
+            and (other.op is not Op.STORE or other.place != slot)
+            if other.event.context.guards[: len(guards)] == guards
+        ]
+        if checks:
+            # What follows an early return is under the guard too, and may be ordinary use.
+            setup = [
+                other for other in setup if not any(index < 0 for index in other.deps) or other.op is Op.STORE
+            ]
+        if not setup:
+            return
+        held = _held_over(project, store, setup[-1])
+        readers = [check.read for check in checks]
+        readers += [
+            a for a in project.sharing.accesses[store.variable] if not a.writes and a.function is not function
+        ]
+        if conflict := project.sharing.conflict(store, held, readers):
+            is_lazy = bool(checks)
+            yield self._report(
+                store,
+                setup[-1],
+                f"`{store.variable}` is published before it is complete, so another thread can use it half built",
+                conflict.rival,
+                conflict.reason,
+                races.severity(hazards.CERTAIN if is_lazy else hazards.LIKELY, conflict.reason),
+                "build it in a local, and assign it last",
+                min((check.read.event.line for check in checks), default=event.line),
+            )
+
+    def _flag(self, project: Project, flag: Access) -> Iterator[Finding]:
+        accesses = project.summaries[flag.function].accesses
+        before = {
+            other.variable for other in accesses if other.writes and other.event.index < flag.event.index
+        }
+        for data in accesses:
+            if data.variable == flag.variable or data.variable in before or data.holder != flag.holder:
+                continue
+            is_filled = (
+                data.op is Op.STORE
+                and not is_constant(data.origin.event.value)
+                and data.origin.event.value[0] != "?"
+            )
+            if not (
+                is_filled or data.op is Op.PUT or _is_plain_store(project, data)
+            ) or not flag.event.reaches(data.event):
+                continue
+            checks = (
+                a
+                for a in project.sharing.accesses[flag.variable]
+                if a.op is Op.LOAD and _trusts(project, a, data)
+            )
+            if conflict := project.sharing.conflict(flag, _held_over(project, flag, data), checks):
+                is_lazy = conflict.rival.function is flag.function
+                yield self._report(
+                    flag,
+                    data,
+                    f"`{flag.variable}` is set before `{data.variable}` is ready, and another thread trusts it",
+                    conflict.rival,
+                    conflict.reason,
+                    races.severity(hazards.CERTAIN if is_lazy else hazards.LIKELY, conflict.reason),
+                    f"set `{wording.spelled(flag)}` last",
+                    conflict.rival.event.line if is_lazy else flag.event.line,
+                )
+                return
+
+    def _claim(self, project: Project, fill: Access) -> Iterator[Finding]:
+        """One table says that an entry exists, a while before another table gets it."""
+        function = fill.function
+        accesses = project.summaries[function].accesses
+        for lookup in accesses:
+            if lookup.op is not Op.ITEM or (lookup.variable, lookup.key) != (fill.variable, fill.key):
+                continue
+            arms = {
+                guard.decision: guard.arm for guard in lookup.event.context.guards if guard.kind != "maybe"
+            }
+            forks = [g.decision for g in fill.event.context.guards if arms.get(g.decision, g.arm) != g.arm]
+            deciding = {index for decision in forks for index in function.events[decision].deps}
+            checks = [a for a in accesses if a.op in (Op.CONTAINS, Op.GET) and a.event.index in deciding]
+            if lookup.catches("KeyError") or any(check.variable == fill.variable for check in checks):
+                continue
+            for mark in accesses:
+                if (
+                    mark.op in INSERTIONS
+                    and mark.event.index < fill.event.index
+                    and mark.event.reaches(fill.event)
+                ):
+                    check = next((check for check in checks if check.variable == mark.variable), None)
+                    conflict = check and project.sharing.conflict(
+                        fill, _held_over(project, mark, fill), [lookup]
+                    )
+                    if conflict and not _held_over(project, mark, fill):
+                        message = f"an entry is marked in `{mark.variable}` before it is stored in `{fill.variable}`"
+                        message += ", so another thread can look for it too soon"
+                        help_text = "hold one lock from the check to the store"
+                        yield self._report(
+                            mark,
+                            fill,
+                            message,
+                            lookup,
+                            conflict.reason,
+                            "warning",
+                            help_text,
+                            mark.event.line,
+                        )
+                        return
+
+    def _early_threads(self, project: Project, constructor: Function) -> Iterator[Finding]:
+        receiver, owner = constructor.receiver, constructor.owner
+        for start in project.summaries[constructor].syncs:
+            if start.action != "start" or owner is None:
+                continue
+            assigned = {
+                event.ref for event in constructor.events[: start.event.index] if event.op is Op.STORE
+            }
+            lineage = project.resolver.classes.lineage(owner)
+            for event in constructor.events[start.event.index :]:
+                if event.op is not Op.STORE or event.ref[:-1] != (receiver,) or event.ref in assigned:
+                    continue
+                if any(event.ref[-1] in cls.attributes for cls in lineage) or project.bodies[
+                    constructor
+                ].holds.get(event.index):
+                    continue
+                if use := _first_use(
+                    project, [run for run in start.runs if run.owner in lineage], event.ref[-1]
+                ):
+                    variable = project.resolver.classes.variable(owner, event.ref[-1], False)
+                    yield wording.finding(
+                        self,
+                        start.trail[0],
+                        f"the thread starts before `{variable}` is assigned, and may read it first",
+                        variable=variable,
+                        label="started here",
+                        region=(start.event.line, event.line),
+                        related=[
+                            wording.place(Site(constructor, event), "assigned here"),
+                            wording.place(use, "the thread reads it here"),
+                        ],
+                        fix=Fix("start the thread last"),
+                    )
+                    return
+
+    def _report(
+        self,
+        first: Access,
+        last: Access,
+        message: str,
+        reader: Access,
+        reason: Reason,
+        severity: Severity,
+        help_text: str,
+        from_line: int,
+    ) -> Finding:
+        return wording.finding(
+            self,
+            first.trail[0],
+            message,
+            variable=first.variable,
+            label=wording.did(first, "made visible"),
+            severity=severity,
+            region=(min(from_line, first.event.line), last.event.end_line),
+            related=[
+                wording.place(last.trail[0], wording.did(last, "completed")),
+                wording.place(reader.origin, f"another thread gets it here, {wording.holding(reader.holds)}"),
+            ],
+            reason=reason,
+            fix=Fix(help_text),
+        )
+
+
+def _held_over(project: Project, first: Access, last: Access) -> frozenset[Lock]:
+    return project.callers.locks(first.function) | {hold.lock for hold in first.holds if hold in last.holds}
+
+
+def _is_plain_store(project: Project, data: Access) -> bool:
+    """A store of a value that is worked out afresh, as opposed to a reset or a running total."""
+    if data.op is not Op.STORE or is_constant(data.origin.event.value):
+        return False
+    return not any(
+        r.act.origin == data.origin and r.guard is None for r in project.regions[data.origin.function]
+    )
+
+
+def _trusts(project: Project, check: Access, data: Access) -> bool:
+    """Whether a function uses the data on the strength of having found the flag set."""
+    function = check.function
+    decisions = {e.index: e for e in function.events if e.op is Op.DECIDE and check.event.index in e.deps}
+    for use in project.summaries[function].accesses if decisions else ():
+        if use.variable != data.variable or use.writes or not check.event.reaches(use.event):
+            continue
+        guards = [guard for guard in use.event.context.guards if guard.decision in decisions]
+        known = [pair for g in guards for pair in assumptions(decisions[g.decision].test, g.arm)]
+        if any(other.read.event is use.event and other.guard for other in project.regions[function]):
+            return False
+        if (check.place, True) in known or (not guards and function is data.function):
+            return True
+    # A caller that relies on `if not loaded: load()` is not in view, but is the point of that code.
+    return function is data.function and any(g.decision in decisions for g in data.event.context.guards) and (
+        all(a.function is not function or a.writes for a in project.sharing.accesses[data.variable])
+        and any(g.decision in decisions and (check.place, False) in assumptions(decisions[g.decision].test, g.arm)
+                for g in data.event.context.guards)
+        and any(c.callee is function for a in project.sharing.accesses[data.variable] if not a.writes
+                for c in project.bodies[a.function].calls)
+    )  # fmt: skip
+
+
+def _first_use(project: Project, functions: list[Function], name: str) -> Site | None:
+    for function in functions:
+        for event in function.events:
+            if event.op in (Op.LOAD, Op.BASE, Op.CALL) and event.ref[:2] == (function.receiver, name):
+                return Site(function, event)
+        for call in project.bodies[function].calls if len(functions) < 20 else ():
+            receiver = call.arguments.get(call.callee.receiver)
+            if receiver and receiver.ref == (function.receiver,) and call.callee not in functions:
+                functions.append(call.callee)
+    return None

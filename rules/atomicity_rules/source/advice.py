@@ -1,0 +1,102 @@
+"""Which lock to recommend for some lines, and the edit when it is safe to offer one."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from atomicity_analyzer.facts import Class, Function, Module
+from atomicity_analyzer.linking.objects import Access, Lock
+from atomicity_analyzer.refs import show
+from atomicity_report.model import Fix
+from atomicity_rules.source.wording import lines, where
+
+if TYPE_CHECKING:
+    from atomicity_analyzer.project import Project
+    from atomicity_rules.source.fixes import Source
+
+
+def source(project: Project, function: Function) -> Source:
+    from atomicity_rules.source.fixes import source_of
+
+    return source_of(function.module.path, project.texts[function.module.path])
+
+
+def hold_a_lock(project: Project, access: Access, region: tuple[int, int], otherwise: str = "") -> Fix:
+    """Advice to hold the variable's usual lock over a region, or its owner's only one."""
+    lock, precedent = _lock_for(project, access)
+    tail = f", or {otherwise}" if otherwise else ""
+    if lock is None:
+        return Fix(
+            f"hold one lock over {lines(*region)}, and wherever else `{access.variable}` changes{tail}"
+        )
+    spelling = _spell(project, lock, access)
+    message = f"hold `{spelling or lock}` over {lines(*region)}{precedent}{tail}"
+    if not spelling or _may_deadlock(project, access.function, lock, region):
+        return Fix(message)
+    edits = source(project, access.function).wrap(*region, spelling)
+    return Fix(message, edits, unsafe=bool(edits))
+
+
+def _lock_for(project: Project, access: Access) -> tuple[Lock | None, str]:
+    variable, sharing = access.variable, project.sharing
+    if (declared := project.declarations.guarded.get(variable)) and declared.lock:
+        return declared.lock, ""
+    users: dict[Lock, list[Access]] = {}
+    for other in sharing.accesses.get(variable, ()):
+        for hold in other.holds:
+            if hold.lock.kind != "async-lock" and covers(project, hold.lock, access):
+                users.setdefault(hold.lock, []).append(other)
+    if len(users) == 1:
+        [(lock, accesses)] = users.items()
+        other = next((each for each in accesses if each.function is not access.function), None)
+        return lock, f", as {other.function.name}() does at {where(other.origin)}" if other else ""
+    owner = variable.owner
+    owned = sharing.locks_of(owner) if isinstance(owner, Class) else sharing.owned.get(owner, [])
+    candidates = {lock for lock, _, _ in owned if covers(project, lock, access)}
+    return (candidates.pop(), "") if len(candidates) == 1 and not users else (None, "")
+
+
+def covers(project: Project, lock: Lock, access: Access) -> bool:
+    """Whether all threads that get to the variable would be asking for one and the same lock."""
+    home, variable = lock.variable, access.variable
+    if home.scope != "instance" or variable.scope not in ("module", "class"):
+        return True
+    return home.owner is not variable.owner or (
+        isinstance(home.owner, Class) and project.sharing.is_singular(home.owner)
+    )
+
+
+def _spell(project: Project, lock: Lock, access: Access) -> str:
+    """How the access's function can name the lock, or ""."""
+    home, function = lock.variable, access.function
+    if not home.name.isidentifier():
+        return ""
+    if isinstance(home.owner, Module):
+        return home.name if home.owner is function.module else ""
+    if isinstance(home.owner, Function):
+        return home.name if function.binder("c:" + home.name) is home.owner else ""
+    for length in range(len(access.place) - 1, 0, -1):
+        holder = access.place[:length]
+        if holder[0][0] in "pcg" and all(step.isidentifier() for step in holder[1:]):
+            for found in project.resolver.objects(function, holder):
+                usable = found.kind == "instance" or (found.kind == "class" and home.scope == "class")
+                if usable and home.owner in project.resolver.classes.lineage(found.of):
+                    return f"{show(holder)}.{home.name}"
+    return ""
+
+
+def _may_deadlock(project: Project, function: Function, lock: Lock, region: tuple[int, int]) -> bool:
+    """Whether the region waits, takes a lock or is made to take this one twice."""
+    for sync in project.summaries[function].syncs:
+        if region[0] <= sync.event.line <= region[1] and sync.action in ("wait", "acquire"):
+            if sync.lock != lock or lock.kind != "rlock":
+                return True
+    pending, seen = [function], {function}
+    for callee in pending if lock.kind != "rlock" else ():
+        for caller, call in project.callers.of.get(callee, ()):
+            if any(hold.lock == lock for hold in project.bodies[caller].holds.get(call.event.index, ())):
+                return True
+            if caller not in seen and len(seen) < 200:
+                seen.add(caller)
+                pending.append(caller)
+    return False

@@ -1,0 +1,440 @@
+"""What goes wrong if another thread enters a region. Most regions are harmless, and have no hazard."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+from atomicity_analyzer.facts import Class, Event, Formula, Op
+from atomicity_analyzer.linking.library import CONTAINERS, SYNCHRONIZERS
+from atomicity_analyzer.linking.locks import assumptions
+from atomicity_analyzer.linking.objects import Access, Object
+from atomicity_analyzer.operations import INSERTIONS, MUTATIONS, REMOVALS
+from atomicity_analyzer.refs import DETACHED, FALSY, NONE, is_constant, last_name
+from atomicity_analyzer.regions import Region, is_drain
+
+if TYPE_CHECKING:
+    from atomicity_analyzer.project import Project
+
+# How sure the harm is. A LIKELY hazard is a warning only where the evidence of sharing is strong.
+CERTAIN, LIKELY, POSSIBLE = 2, 1, 0
+LOOKUP_ERRORS = ("KeyError", "IndexError", "LookupError", "ValueError", "StopIteration")
+
+
+class Hazard(NamedTuple):
+    # "update" for a read-modify-write, else "check"
+    kind: str
+    weight: int
+    # Completes "two threads can ..." or stands alone, with `{}` for the variable.
+    harm: str
+    # What the act does, as in "written here".
+    verb: str
+    # Which accesses of another thread cause the harm.
+    undone_by: Callable[[Access], bool]
+    alternative: str = ""
+    # Further accesses that the region must cover.
+    also: tuple[Access, ...] = ()
+
+
+def hazard_of(project: Project, region: Region) -> Hazard | None:
+    read, act, guard = region
+    if guard is None:
+        return _update(project, region)
+    if region.decision.key == "assert" or is_rechecked(project, region):
+        return None
+    if act.op in (Op.REMOVE, Op.PICK, Op.ITEM) or (act.op is Op.REORDER and act.key):
+        return _vanishing(project, region)
+    if act.op is Op.BASE:
+        return _nulling(project, region)
+    if act.op is Op.ADD:
+        return _adding(project, region)
+    if act.op not in (Op.STORE, Op.PUT) or not _same_slot(read, act):
+        return None
+    if orders(region.decision.test):
+        return _limit(project, region)
+    if guard.kind == "loop":
+        return None
+    value = act.origin.event.value
+    return _flag(project, region) if is_constant(value) else _filling(project, region)
+
+
+def _same_slot(read: Access, act: Access) -> bool:
+    if act.op is Op.STORE:
+        return read.op is Op.LOAD
+    return read.op in (Op.ITEM, Op.GET, Op.CONTAINS) and read.key == act.key
+
+
+def _overwrites(act: Access) -> Callable[[Access], bool]:
+    def matches(other: Access) -> bool:
+        if act.op is Op.STORE:
+            return other.op is Op.STORE
+        distinct = (
+            other.key != act.key and other.key[:1] in "'\"" and act.key[:1] in "'\"" and other.key != ""
+        )
+        return other.op in MUTATIONS and len(other.inner) == len(act.inner) and not distinct
+
+    return matches
+
+
+def _update(project: Project, region: Region) -> Hazard | None:
+    read, act, _ = region
+    if is_drain(read, act):
+        harm = "what another thread adds to `{}` after it is read here is thrown away unseen"
+        return Hazard(
+            "update",
+            LIKELY,
+            harm,
+            "emptied",
+            lambda other: other.op in INSERTIONS,
+            "swap it for a new one first",
+        )
+    if act.op not in (Op.STORE, Op.PUT) or not is_computed(project, read, act):
+        return None
+    if act.op is Op.PUT and read.op is Op.SIZE:
+        return Hazard(
+            "update",
+            CERTAIN,
+            "two threads can both take the same size of `{}` as new",
+            "stored",
+            _overwrites(act),
+        )
+    if not _same_slot(read, act) and not (act.op is Op.STORE and read.op is Op.SNAPSHOT):
+        return None
+    if read.op is Op.CONTAINS or _is_overtaken(project, region):
+        return None
+    harm = "two threads can both read `{}` before either writes it"
+    return Hazard("update", CERTAIN if _is_arithmetic(act) else LIKELY, harm, "written", _overwrites(act))
+
+
+def _is_arithmetic(act: Access) -> bool:
+    """Whether the new value is built on the spot. What a call returns may well be the same each time."""
+    event = act.event if len(act.trail) == 1 else None
+    return event is None or event.value[0][0] in "?t"
+
+
+def is_computed(project: Project, read: Access, act: Access) -> bool:
+    """Whether the written value is made from the one that was read, rather than being that value."""
+    index = read.event.index
+    if len(act.trail) == 1 or act.event.op is not Op.CALL:
+        return index not in act.event.copies
+    given = [argument.ref for argument in act.event.arguments if index in argument.deps]
+    return any(ref[0][0] in "?t" or (ref[-1][0] == "(" and ref[-1] != f"({index}") for ref in given)
+
+
+def _is_overtaken(project: Project, region: Region) -> bool:
+    """Whether the write is made only if a second look, under a lock, still finds what was read."""
+    return bool(region.act.holds) and any(
+        other.act is region.act
+        and other.guard
+        and other.holds
+        and region.read.event.index in other.decision.deps
+        for other in project.regions[region.function]
+    )
+
+
+def is_rechecked(project: Project, region: Region) -> bool:
+    """Whether a nearer check guards the same act: under its lock, or in the callee, which is judged itself."""
+    act = region.act
+    for depth, (function, event) in enumerate(act.trail):
+        for other in project.regions.get(function, ()):
+            if other.guard and other.act.event is event and other.act.variable == act.variable:
+                if depth or (other.holds and other.read is not region.read and not region.holds):
+                    return True
+    return False
+
+
+def _between(project: Project, region: Region) -> Iterator[Access]:
+    read, act, _ = region
+    for other in project.summaries[region.function].accesses:
+        if other.variable == act.variable and read.event.index < other.event.index < act.event.index:
+            if other.event.reaches(act.event):
+                yield other
+
+
+def _found_present(region: Region) -> bool:
+    """False if the act runs when the check found nothing there."""
+    assert region.guard is not None
+    place = region.read.place
+    known = [
+        truth
+        for ref, truth in assumptions(region.decision.test, region.guard.arm)
+        if ref[: len(place)] == place
+    ]
+    return region.guard.kind != "handler" and (not known or any(known))
+
+
+def _vanishing(project: Project, region: Region) -> Hazard | None:
+    read, act, guard = region
+    assert guard is not None
+    if act.catches(*LOOKUP_ERRORS) or not _found_present(region) or guard.kind == "maybe":
+        return None
+    if read.op in (Op.CONTAINS, Op.GET, Op.ITEM):
+        if read.key != act.key or (not act.kind and read.op is not Op.CONTAINS):
+            return None
+    elif (
+        read.op not in (Op.LOAD, Op.SIZE)
+        or act.kind not in CONTAINERS
+        or len(read.trail) > 1
+        and read.op is Op.LOAD
+    ):
+        return None
+    elif act.key and act.op is not Op.PICK and not act.key.lstrip("-").isdigit() and "next(" not in act.key:
+        return None
+    if any(other.op in INSERTIONS or other.op is Op.STORE for other in _between(project, region)):
+        return None
+    if act.op is Op.ITEM and any(o.of == "collections.defaultdict" for o in _objects(project, act)):
+        return None
+
+    def removes(other: Access) -> bool:
+        return other.op in REMOVALS and len(other.inner) == len(act.inner)
+
+    if act.op is Op.ITEM:
+        harm = "another thread can remove what was found in `{}` before it is looked up"
+        return Hazard(
+            "check",
+            LIKELY,
+            harm,
+            "looked up",
+            removes,
+            "look it up once, with `get` or by catching the error",
+        )
+    harm = "another thread can remove what was found in `{}` first, and then this raises"
+    return Hazard("check", CERTAIN, harm, "relied on", removes, "catch the error instead of checking")
+
+
+def _objects(project: Project, access: Access) -> tuple[Object, ...]:
+    return project.resolver.objects(access.function, access.place + access.inner)
+
+
+def _nulling(project: Project, region: Region) -> Hazard | None:
+    read, act, guard = region
+    assert guard is not None
+    if (
+        len(read.trail) > 1
+        or len(act.trail) > 1
+        or guard.kind == "maybe"
+        or act.catches("AttributeError", "TypeError")
+    ):
+        return None
+    if (read.place, True) not in assumptions(region.decision.test, guard.arm):
+        return None
+    if any(other.op is Op.STORE for other in _between(project, region)):
+        return None
+
+    def nulls(other: Access) -> bool:
+        return other.op is Op.STORE and other.origin.event.value == NONE
+
+    harm = "another thread can set `{}` to None between the check and the use"
+    return Hazard("check", LIKELY, harm, "used", nulls, "read it once into a local")
+
+
+def _adding(project: Project, region: Region) -> Hazard | None:
+    read, act, _ = region
+    if act.kind not in CONTAINERS:
+        return None
+    if read.op is Op.SIZE and orders(region.decision.test):
+        return Hazard(
+            "check", LIKELY, "two threads can both find room in `{}` and both add", "added", _overwrites(act)
+        )
+    if read.op is not Op.CONTAINS or read.key != act.key or _found_present(region):
+        return None
+    if act.kind != "set":
+        return Hazard(
+            "check",
+            LIKELY,
+            "two threads can both miss an item in `{}` and both add it",
+            "added",
+            _overwrites(act),
+        )
+    return _once(project, region, "two threads can both miss an item in `{}`, and both go on as the first")
+
+
+def orders(test: Formula) -> bool:
+    if not test or test[0] in ("ref", "unknown"):
+        return False
+    return test[0] in ("<", "<=", ">", ">=") or any(orders(part) for part in test[1:])
+
+
+def _limit(project: Project, region: Region) -> Hazard | None:
+    read, act, _ = region
+    if is_constant(act.origin.event.value):
+        return None
+    updates = any(
+        other.act is act and other.guard is None and _update(project, other)
+        for other in project.regions[read.function]
+    )
+    weight = CERTAIN if updates else LIKELY if any(index < 0 for index in act.deps) else POSSIBLE
+    return Hazard(
+        "check",
+        weight,
+        "two threads can both pass the check of `{}` before either changes it",
+        "changed",
+        _overwrites(act),
+    )
+
+
+def disturbs(project: Project, other: Access, loop: Access) -> bool:
+    """Whether an access changes a container in a way that a loop over it cannot survive."""
+    if len(other.inner) != len(loop.inner) or other.op not in MUTATIONS:
+        return False
+    if loop.kind == "list":
+        return other.op in REMOVALS
+    if other.op is Op.PUT:
+        # Replacing a value leaves the size alone, and a literal key is there from the start.
+        replaces = (
+            r
+            for r in project.regions[other.function]
+            if r.act.origin == other.origin and r.read.op is Op.ITEM
+        )
+        is_default = any(each.of == "collections.defaultdict" for each in _objects(project, other))
+        return (
+            loop.kind == "dict"
+            and other.key[:1] not in "'\""
+            and (is_default or all(r.guard for r in replaces))
+        )
+    return True
+
+
+def _flag(project: Project, region: Region) -> Hazard | None:
+    read, act, guard = region
+    assert guard is not None
+    value = act.origin.event.value[0]
+    slot = read.place + read.inner
+    known = [truth for ref, truth in assumptions(region.decision.test, guard.arm) if ref[: len(slot)] == slot]
+    if (
+        (known and known[0] == (value not in FALSY) and act.op is Op.STORE)
+        or value == "=None"
+        or guard.kind == "maybe"
+    ):
+        return None
+    if act.op is Op.PUT and any(
+        o.op is Op.PUT and o.key == act.key and o is not act and o.deps for o in _accesses(project, act)
+    ):
+        # The first count of a tally, which is a lost update at the next one.
+        return Hazard(
+            "update",
+            CERTAIN,
+            "two threads can both read `{}` before either writes it",
+            "written",
+            _overwrites(act),
+        )
+    if not known and len(read.trail) == 1 and region.decision.test[:1] not in (("==",), ("!=",)):
+        return None
+    return _once(project, region, "two threads can both pass the check of `{}` before either sets it")
+
+
+def _accesses(project: Project, access: Access) -> Iterator[Access]:
+    return (
+        other for other in project.summaries[access.function].accesses if other.variable == access.variable
+    )
+
+
+def guarded_events(region: Region) -> list[Event]:
+    guard = region.guard
+    assert guard is not None
+    later = region.function.events[guard.decision :]
+    return [
+        event
+        for event in later
+        if any(g[:2] == guard[:2] and g.kind != "maybe" for g in event.context.guards)
+    ]
+
+
+def _once(project: Project, region: Region, harm: str) -> Hazard | None:
+    """A check and a mark that are meant to let one thread through. It matters what that thread then does."""
+    act, summary = region.act, project.summaries[region.function]
+    events = guarded_events(region)
+    inside = set(events)
+    appends = tuple(
+        other
+        for other in summary.accesses
+        if other.event in inside and other.op is Op.ADD and other.kind in ("list", "deque")
+        if other.variable != act.variable and DETACHED not in other.place and project.sharing.sides(other)
+    )
+    starts = any(sync.event in inside and sync.action == "start" for sync in summary.syncs)
+    acts = any(
+        (event.op is Op.CALL and event is not act.event and not _is_chatter(event))
+        or (event.op is Op.RETURN and event.value == ("=True",))
+        for event in events
+    )
+    if not (appends or starts or acts):
+        return None
+    return Hazard(
+        "check", CERTAIN if appends or starts else LIKELY, harm, "set", _overwrites(act), also=appends[:1]
+    )
+
+
+def _is_chatter(call: Event) -> bool:
+    return last_name(call.ref) in (
+        "debug",
+        "info",
+        "warning",
+        "warn",
+        "error",
+        "exception",
+        "log",
+        "print",
+        "format",
+    )
+
+
+def _filling(project: Project, region: Region) -> Hazard | None:
+    """Filling a gap twice is harmless, unless it matters that all threads get the same object."""
+    read, act, guard = region
+    assert guard is not None
+    if guard.kind == "maybe" or (_found_present(region) and _says_something(region)):
+        return None
+    function, event = act.origin
+    is_new = event.value[-1][0] == "(" or act.event is not event
+    made = project.resolver.objects(function, event.value) if is_new else ()
+    weight = max((_need_for_identity(project, act, each) for each in made), default=POSSIBLE)
+    harm = "two threads can both find `{}` unset and each install its own"
+    if any(index < 0 for index in event.copies):
+        weight = LIKELY if guard.kind == "raised" or _reports_success(region) else POSSIBLE
+        harm = "two threads can both find `{}` free and both claim it"
+    alternative = "use `setdefault`" if act.op is Op.PUT else "create it up front"
+    return Hazard("check", weight, harm, "set", _overwrites(act), alternative)
+
+
+def _says_something(region: Region) -> bool:
+    assert region.guard is not None
+    place = region.read.place
+    return any(ref[: len(place)] == place for ref, _ in assumptions(region.decision.test, region.guard.arm))
+
+
+def _reports_success(region: Region) -> bool:
+    return any(event.op is Op.RETURN and event.value == ("=True",) for event in guarded_events(region))
+
+
+def _need_for_identity(project: Project, act: Access, made: Object) -> int:
+    kind = project.resolver.kind(made)
+    if kind in SYNCHRONIZERS or kind == "local":
+        return CERTAIN
+    if made.kind in CONTAINERS:
+        depth = len(act.inner) + (act.op is Op.PUT)
+        changes = {a.op for a in project.sharing.accesses.get(act.variable, ()) if len(a.inner) == depth}
+        is_empty = not act.origin.event.deps - act.origin.event.copies
+        return (
+            POSSIBLE
+            if not is_empty
+            else CERTAIN
+            if Op.ADD in changes
+            else LIKELY
+            if Op.PUT in changes
+            else POSSIBLE
+        )
+    if made.kind != "instance":
+        return POSSIBLE
+    cls: Class = made.of
+    is_singleton = act.variable.scope == "class" and act.variable.owner is cls and act.op is Op.STORE
+    if project.sharing.locks_of(cls) or is_singleton:
+        return CERTAIN
+    return LIKELY if cls in project.derived(_stateful) or act.op is Op.STORE else POSSIBLE
+
+
+def _stateful(project: Project) -> set[object]:
+    return {
+        variable.owner
+        for variable, uses in project.sharing.accesses.items()
+        if any(use.writes for use in uses)
+    }

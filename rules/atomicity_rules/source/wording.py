@@ -1,0 +1,98 @@
+"""Turning the analyzer's records into the parts of a finding."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from atomicity_analyzer.linking.objects import Access, Hold, Lock, Site, Trail
+from atomicity_analyzer.refs import show
+from atomicity_analyzer.sharing.sides import Reason
+from atomicity_report.model import Finding, Fix, Place, Severity, Wait
+
+if TYPE_CHECKING:
+    from atomicity_rules.rule import Rule
+
+
+def place(site: Site, message: str = "") -> Place:
+    function, event = site
+    end = event.end_column if event.end_line == event.line else 0
+    return Place(function.module.path, event.line, event.column, message, end)
+
+
+def along(trail: Trail, message: str) -> list[Place]:
+    """The places of a chain of calls, with `message` at its end."""
+    calls = [
+        place(site, f"calls {callee.function.name}()") for site, callee in zip(trail, trail[1:], strict=False)
+    ]
+    return [*calls, place(trail[-1], message)]
+
+
+def where(site: Site) -> str:
+    return f"{os.path.basename(site.function.module.path)}:{site.event.line}"
+
+
+def lines(first: int, last: int) -> str:
+    return f"line {first}" if first == last else f"lines {first}-{last}"
+
+
+def span(*accesses: Access) -> tuple[int, int]:
+    return min(a.event.line for a in accesses), max(a.event.end_line for a in accesses)
+
+
+def spelled(access: Access) -> str:
+    """The variable as the reader sees it on that line, or by its full name if a call hides it."""
+    visible = len(access.trail) == 1 and access.place[0][0] in "pcg"
+    return show(access.place) if visible else str(access.variable)
+
+
+def holding(holds: Iterable[Hold | Lock]) -> str:
+    names = sorted({f"`{each.spelling if isinstance(each, Hold) else each}`" for each in holds})
+    return "holding " + (" and ".join(names) or "no lock")
+
+
+def did(access: Access, verb: str) -> str:
+    """Such as "read here" or "read in get()"."""
+    return f"{verb} here" if len(access.trail) == 1 else f"{verb} in {access.origin.function.name}()"
+
+
+def finding(
+    rule: Rule,
+    site: Site,
+    message: str,
+    *,
+    variable: object,
+    label: str,
+    severity: Severity = "warning",
+    region: tuple[int, int] | None = None,
+    related: Iterable[Place] = (),
+    reason: Reason | None = None,
+    notes: Iterable[str] = (),
+    cycle: Iterable[Wait] = (),
+    fix: Fix | None = None,
+) -> Finding:
+    at, notes = place(site), list(notes)
+    if reason is not None:
+        source = f" ({os.path.basename(reason.module.path)}:{reason.line})" if reason.line else ""
+        notes.insert(0, f"shared: {reason.text}{source}")
+    others = {(p.path, p.line, p.column): p for p in reversed(list(related))}
+    others.pop((at.path, at.line, at.column), None)
+    return Finding(
+        rule=rule.name,
+        severity=severity,
+        evidence=("static",),
+        message=message,
+        variable=str(variable),
+        path=at.path,
+        line=at.line,
+        column=at.column,
+        end_column=at.end_column,
+        label=label,
+        function=site.function.qualname,
+        region=region,
+        related=tuple(reversed(others.values())),
+        notes=tuple(notes),
+        cycle=tuple(cycle),
+        fix=fix,
+    )
