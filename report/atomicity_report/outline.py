@@ -15,6 +15,7 @@ _TOKEN = re.compile(
           | "(?:[^"\\\n]++|\\.)*+" | '(?:[^'\\\n]++|\\.)*+'))
       | (?P<newline>\n)
       | (?P<joined>\\\n)
+      | (?P<real>(?:[0-9]+\.[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)? | [0-9]+[eE][-+]?[0-9]+)
       | (?P<code>\w+|:=|\S)""",
     re.VERBOSE | re.DOTALL,
 )
@@ -93,7 +94,7 @@ class Outline:
                 # No bracket can hold a definition, so one that was never closed ends here.
                 self._add(tokens, start, end_line, indent, opens=False)
                 brackets, indent = 0, -1
-            if kind in ("code", "string"):
+            if kind in ("code", "string", "real"):
                 if indent < 0:
                     indent = len(text[line_start : match.start()].rpartition("\f")[2].expandtabs())
                 if not tokens:
@@ -105,7 +106,7 @@ class Outline:
                     self._add(tokens, start, end_line, indent, opens=True)
                     indent += 1
                 else:
-                    tokens.append(token.lstrip("rRbBuUfFtT") if kind == "string" else token)
+                    tokens.append(_respelled(token, kind))
                     brackets = max(0, brackets + (token in ("(", "[", "{")) - (token in (")", "]", "}")))
             if "\n" in token:
                 line += token.count("\n")
@@ -130,3 +131,8 @@ class Outline:
         if opens:
             self._blocks.append((indent, scope))
         tokens.clear()
+
+
+def _respelled(token: str, kind: str | None) -> str:
+    """Formatters drop the prefix of `u""` and write `.5` as `0.5`."""
+    return repr(float(token)) if kind == "real" else token.lstrip("rRbBuUfFtT") if kind == "string" else token

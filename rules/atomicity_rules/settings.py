@@ -181,7 +181,7 @@ def load_settings(start: Path, overrides: Sequence[str] = (), *, root: Path | No
 def unknown(what: str, name: str, known: Iterable[str]) -> str:
     """The message for a name that does not exist, with the nearest one that does."""
     names = list(known)
-    nearest = [other for other in names if other.endswith(f".{name}")]
+    nearest = [other for other in names if f"-{name}-" in f"-{other}-".replace(".", "-")]
     nearest += difflib.get_close_matches(name, names, n=1, cutoff=0.5)
     return f"unknown {what} {name!r}" + (f"; did you mean {nearest[0]!r}?" if nearest else "")
 

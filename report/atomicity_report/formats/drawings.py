@@ -13,6 +13,7 @@ _CHARACTER = 7.3
 _NODE_HEIGHT = 28
 _NAME_LIMIT = 32
 _ARROW = 9
+_LABEL_WIDTH = 90
 
 
 def timeline(steps: Sequence[Step], view: View) -> Markup:
@@ -38,7 +39,7 @@ def cycle_graph(waits: Sequence[Wait]) -> Markup:
         task = (f"task {index}", wait.task)
         if wait.holds:
             edges.append((("lock", wait.holds), task, "held by", "holds"))
-        edges.append((task, ("lock", wait.wants), f"waits at line {wait.place.line}", "waits"))
+        edges.append((task, ("lock", wait.wants), "waits for", "waits"))
     nodes = list(dict.fromkeys(node for edge in edges for node in edge[:2]))
     widths = {node: len(_short(node[1])) * _CHARACTER + 24 for node in nodes}
     radius_x = max(widths.values()) * max(1, len(nodes) / 4) * 0.6 + 80
@@ -66,7 +67,7 @@ def cycle_graph(waits: Sequence[Wait]) -> Markup:
         )
         name = tag("text", _short(node[1]), x=round(x), y=round(y))
         shapes.append(tag("g", tag("title", node[1]), box, name, class_=kind))
-    width = round(2 * radius_x + max(widths.values()) + 8)
+    width = round(2 * radius_x + max(*widths.values(), _LABEL_WIDTH) + 8)
     height = round(2 * max(abs(y) for _, y in centres.values()) + _NODE_HEIGHT + 40)
     box_of_view = f"{-width // 2} {-height // 2} {width} {height}"
     return tag("svg", shapes, viewBox=box_of_view, width=width, role="img", aria_label="The cycle of waits")

@@ -1,0 +1,111 @@
+"""`atomicity check`: findings from source alone."""
+
+import argparse
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from atomicity_cli.diff import Diff, add_diff_option
+from atomicity_cli.fixing import add_fix_options, offer_fixes, require_fix, shown, tell_fixed
+from atomicity_cli.git import change_since
+from atomicity_cli.options import add_gate_options, add_output_options, emit, judge, settings_from
+from atomicity_cli.progress import progress_bar
+from atomicity_report.baseline import read_baseline
+from atomicity_report.model import Report, UserError
+from atomicity_rules.discovery import discover
+from atomicity_rules.fixes import apply_fixes
+from atomicity_rules.review import apply_baseline, sift
+from atomicity_rules.settings import MODES, Settings, find_root, is_root
+from atomicity_rules.source.engine import SourceChecker
+
+# A fix can uncover or overlap another, so fixing repeats; this bounds fixes that undo each other.
+_FIX_ROUNDS = 10
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("paths", nargs="*", type=Path, metavar="PATH", help="default: the current folder")
+    parser.add_argument("--mode", choices=MODES, help="also check the rules of this model; default: detect")
+    parser.add_argument("--jobs", type=_jobs, metavar="N", help="processes to use; default: one a core")
+    parser.add_argument("--no-cache", action="store_true", help="neither read nor write the cache")
+    add_diff_option(parser)
+    add_output_options(parser)
+    add_gate_options(parser, "warning")
+    add_fix_options(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    require_fix(args)
+    paths = [Path(os.path.abspath(path)) for path in args.paths or ["."]]
+    settings = settings_from(args, _start(paths))
+    found = discover(args.paths or paths, settings)
+    if not found.files and not found.problems and all(path.is_dir() for path in paths):
+        where = ", ".join(map(str, args.paths)) or "the current folder"
+        raise UserError(
+            f"no Python files in {where}, other than those that .gitignore or `exclude` leave out"
+        )
+    if settings.baseline and not args.write_baseline:
+        # Complain before the long work, not after it.
+        read_baseline(settings.baseline)
+    new_checker = partial(SourceChecker, settings, use_cache=not args.no_cache, jobs=args.jobs or _cores())
+    checker = new_checker()
+
+    def check() -> Report:
+        with progress_bar("Checking") as progress:
+            raw = checker.check(found.files, progress)
+        raw.problems += found.problems
+        return sift(raw, settings)
+
+    change = None if args.diff is None else change_since(args.diff, settings.root)
+    report = check()
+    # A checker keeps the last facts of a file that stops parsing, so the past gets one of its own.
+    diff = Diff(change, found.files, paths, new_checker(), settings) if change else None
+
+    def narrow(report: Report) -> Report:
+        return diff.brought(report) if diff else report
+
+    if args.fix:
+        accepted = settings.derive({"baseline": ""}) if args.write_baseline else settings
+        report = _fix(report, check, lambda r: narrow(apply_baseline(r, accepted)), args, settings)
+    report = narrow(judge(report, args, settings))
+    status = emit(report, args, settings)
+    offer_fixes(report, args, settings)
+    return status
+
+
+def _fix(
+    report: Report,
+    check: Callable[[], Report],
+    choose: Callable[[Report], Report],
+    args: argparse.Namespace,
+    settings: Settings,
+) -> Report:
+    fixed = 0
+    files: set[str] = set()
+    for _ in range(_FIX_ROUNDS):
+        outcome = apply_fixes(shown(choose(report), settings), settings.root, unsafe=args.unsafe_fixes)
+        if not outcome.fixed:
+            break
+        fixed += len(outcome.fixed)
+        files.update(outcome.before)
+        report = check()
+    tell_fixed(fixed, len(files), outcome.refused)
+    return report
+
+
+def _start(paths: list[Path]) -> Path:
+    """Paths that lie together in a project are checked with its settings, wherever the command is run."""
+    root = find_root(Path(os.path.commonpath(paths)))
+    here = find_root(Path.cwd())
+    # Packages installed in a virtual environment, or by pyenv, are no part of the repository around them.
+    return root if (root / "pyproject.toml").is_file() or is_root(root) and not is_root(here) else here
+
+
+def _jobs(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number from 1 up, not {text!r}")
+    return int(text)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
