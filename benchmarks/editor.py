@@ -148,9 +148,7 @@ def main() -> None:
     print(f"pylint on the file   median {pylint_wall * 1000:5.0f} ms   CPU {pylint_cpu * 1000:5.0f} ms")
     print(f"edit to diagnostics  median {wall * 1000:5.0f} ms   CPU {cpu * 1000:5.0f} ms (mean)")
     print(f"slowest of {len(edits)} edits        {max(edits) * 1000:5.0f} ms")
-    print(
-        f"ratio                       {wall / pylint_wall:5.3f}          {cpu / pylint_cpu:5.3f}; at most 0.1 wanted"
-    )
+    print(f"ratio (target 0.1)          {wall / pylint_wall:5.3f}          {cpu / pylint_cpu:5.3f}")
 
 
 if __name__ == "__main__":

@@ -56,7 +56,7 @@ def run(args: argparse.Namespace) -> int:
         raw.problems += found.problems
         return sift(raw, settings)
 
-    change = None if args.diff is None else change_since(args.diff, settings.root)
+    change = None if args.diff is None else change_since(args.diff, settings.root, paths)
     report = check()
     # A checker keeps the last facts of a file that stops parsing, so the past gets one of its own.
     diff = Diff(change, found.files, paths, new_checker(), settings) if change else None

@@ -67,9 +67,8 @@ class Diff:
             new += compare(alike, past, lambda path: not (self._now.root / path).exists()).new
         fingerprints = {f.fingerprint for f in new if "static" in f.evidence or self._is_touched(f)}
         kept = [finding for finding in report.findings if finding.fingerprint in fingerprints]
-        return replace(
-            report, findings=kept, stats=report.stats | {"before_change": len(report.findings) - len(kept)}
-        )
+        old = sum(f.severity != "note" and f.fingerprint not in fingerprints for f in report.findings)
+        return replace(report, findings=kept, stats=report.stats | {"before_change": old})
 
     def _entry(self, finding: Finding) -> Entry:
         return entry_for(replace(finding, path=self._change.renamed.get(finding.path, finding.path)))

@@ -14,7 +14,11 @@ from atomicity_rules.settings import Settings
 def add_fix_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("fixes")
     group.add_argument("--fix", action="store_true", help="apply the fixes of the findings that are shown")
-    group.add_argument("--unsafe-fixes", action="store_true", help="with --fix, also those that add a lock")
+    group.add_argument(
+        "--unsafe-fixes",
+        action="store_true",
+        help="with --fix, also those that add a lock or remove a comment",
+    )
 
 
 def require_fix(args: argparse.Namespace) -> None:

@@ -2,10 +2,11 @@
 
 import os
 import subprocess
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from atomicity_report.files import encoding_of
+from atomicity_report.files import encoding_of, project_path
 from atomicity_report.model import UserError
 
 _DEEPEN = "run `git fetch --unshallow`, or set `fetch-depth: 0` for actions/checkout"
@@ -22,7 +23,11 @@ class Change:
     renamed: dict[str, str]
 
 
-def change_since(ref: str, root: Path) -> Change:
+def change_since(ref: str, root: Path, named: Sequence[Path] = ()) -> Change:
+    """`named` files count as Python whatever their suffix."""
+    scripts = {project_path(file, root) for file in named}
+    if outside := sorted(filter(os.path.isabs, scripts)):
+        raise UserError(f"--diff cannot tell what changed in {outside[0]}, which is outside the project")
     base = _fork_point(ref, root)
     change = Change({}, set(_fields(root, "ls-files", "-z", "--others", "--exclude-standard")), {})
     fields = iter(_fields(root, "diff", "-z", "--name-status", "--find-renames", "--relative", base, "--"))
@@ -33,7 +38,7 @@ def change_since(ref: str, root: Path) -> Change:
             change.added.add(change.renamed[path])
         if status == "A":
             change.added.add(path)
-        elif path.endswith((".py", ".pyw")):
+        elif path.endswith((".py", ".pyw")) or path in scripts:
             data = _output(root, "cat-file", "blob", f"{base}:./{path}")
             change.before[path] = data.decode(encoding_of(data), "replace")
     return change

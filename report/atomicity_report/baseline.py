@@ -13,6 +13,8 @@ from atomicity_report.model import EVIDENCE, Entry, Finding, UserError
 from atomicity_report.storage import Damaged, dump_document, from_data, read_document
 
 _INSTALL_FOLDER = re.compile(r".*/(site|dist)-packages/")
+# Enough to tell that an entry is stale, while a widely tested bug does not swell the file.
+_TESTS_KEPT = 3
 
 
 def with_fingerprints(findings: Iterable[Finding], sources: Sources) -> list[Finding]:
@@ -49,7 +51,7 @@ def entry_for(finding: Finding) -> Entry:
         finding.function,
         finding.variable,
         finding.evidence,
-        finding.tests,
+        finding.tests[:_TESTS_KEPT],
     )
 
 
@@ -101,7 +103,10 @@ def compare(findings: Sequence[Finding], entries: Sequence[Entry], gone: Callabl
 def refreshed(finding: Finding, entry: Entry) -> Entry:
     """The entry for a finding that `entry` matched, remembering what other passes saw."""
     evidence = tuple(kind for kind in EVIDENCE if kind in finding.evidence or kind in entry.evidence)
-    return replace(entry_for(finding), evidence=evidence, tests=finding.tests or entry.tests)
+    # The source names a bug the same way every time, so runs do not rename what it found.
+    keep = "static" in entry.evidence and "static" not in finding.evidence
+    fresh = entry_for(finding)
+    return replace(entry if keep else fresh, evidence=evidence, tests=fresh.tests or entry.tests)
 
 
 def read_baseline(path: Path) -> list[Entry]:

@@ -36,6 +36,12 @@ def review(raw: Report, settings: Settings, sources: Sources | None = None) -> R
 def sift(raw: Report, settings: Settings, sources: Sources | None = None, *, unused: bool = True) -> Report:
     """All of `review` but the baseline. `unused` is off for a report that was sifted before."""
     sources = sources or Sources(settings.root)
+    chosen = choose(raw, settings, sources, unused=unused)
+    return replace(chosen, findings=with_fingerprints(chosen.findings, sources))
+
+
+def choose(raw: Report, settings: Settings, sources: Sources, *, unused: bool = True) -> Report:
+    """All of `sift` but the fingerprints."""
     suppressions = Suppressions(sources)
     # Comments come first: one that hides a finding is in use even while its rule is off.
     findings = [finding for finding in merge_findings(raw.findings) if not suppressions.hides(finding)]
@@ -43,7 +49,7 @@ def sift(raw: Report, settings: Settings, sources: Sources | None = None, *, unu
         findings += suppressions.unused(path, lambda name: _checked_in_source(name, settings))
         findings += suppressions.misspelled(path)
     chosen = (_with_severity(f, settings) for f in findings if is_reported(f.rule, f.path, settings))
-    return replace(raw, findings=with_fingerprints(merge_findings(chosen), sources))
+    return replace(raw, findings=merge_findings(chosen))
 
 
 def exit_code(report: Report, fail_on: str) -> int:

@@ -75,14 +75,16 @@ class Suppressions:
     def addition(self, finding: Finding) -> Edit:
         """The edit that makes a comment hide `finding`."""
         path, outline = finding.path, self._sources.outline(finding.path)
+        # Else `check`, which cannot see a finding of a run, would call the comment unused.
+        names = [finding.rule] if "static" in finding.evidence else [finding.rule, UNUSED]
         for ignore in self._in_file(path):
             if ignore.line == finding.line:
-                return self._rewrite(path, ignore, [*ignore.names, finding.rule])
+                return self._rewrite(path, ignore, list(dict.fromkeys([*ignore.names, *names])))
         # Only at a statement's last line is a comment sure to be outside strings and continuations.
         statement = outline.at(finding.line, finding.column)
         number = statement.end_line if statement else finding.line
         line = self._sources.line(path, number)
-        comment = f"  # atomicity: ignore[{finding.rule}]"
+        comment = f"  # atomicity: ignore[{', '.join(names)}]"
         return Edit(path, number, len(line.rstrip()) + 1, number, len(line) + 1, comment, line)
 
     def _in_file(self, path: str) -> list[Ignore]:
@@ -103,8 +105,13 @@ class Suppressions:
         )  # fmt: skip
 
     def _removal(self, path: str, ignore: Ignore, idle: list[str]) -> Fix:
+        """Unsafe, since the comment may serve a test run or a check of more files."""
         if kept := [name for name in ignore.names if name not in idle]:
-            return Fix(f"remove {', '.join(idle)} from the comment", (self._rewrite(path, ignore, kept),))
+            return Fix(
+                f"remove {', '.join(idle)} from the comment",
+                (self._rewrite(path, ignore, kept),),
+                unsafe=True,
+            )
         line = self._sources.line(path, ignore.line)
         before, after = line[: ignore.column - 1], line[ignore.end_column - 1 :]
         # The reason that follows the directive goes with it; another tool's comment stays.
@@ -114,7 +121,7 @@ class Suppressions:
             span = (len(before.rstrip()) + 1, ignore.line, len(line) + 1)
         else:
             span = (1, ignore.line + 1, 1)
-        return Fix("remove the comment", (Edit(path, ignore.line, *span, "", line),))
+        return Fix("remove the comment", (Edit(path, ignore.line, *span, "", line),), unsafe=True)
 
     def _rewrite(self, path: str, ignore: Ignore, names: list[str]) -> Edit:
         text = f"# atomicity: ignore[{', '.join(names)}]"

@@ -87,6 +87,14 @@ def test_diff_ignores_renames_and_what_the_base_did_since(branch, atomicity):
     assert (result.status, result.out) == (0, "No findings in 2 files (1 from before the change).\n")
 
 
+def test_diff_passes_nothing_that_it_cannot_compare(branch, atomicity, tmp_path):
+    commit(branch, {"script": BANK, "broken.py": "def (\n"})
+    write(branch, {"script": NEW_RACE, "broken.py": BANK, "../outside.py": BANK})
+    result = atomicity("check", "script", "broken.py", "--diff=HEAD", "--format=json")
+    assert result.places == [("broken.py", 10), ("script", 15)]
+    assert "outside the project" in atomicity("check", tmp_path / "outside.py", "--diff=HEAD").err
+
+
 def test_diff_in_a_project_below_the_top_of_the_repository(project, atomicity):
     commit(project.parent, {})
     write(project, {"bank.py": NEW_RACE})

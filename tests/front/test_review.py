@@ -116,7 +116,9 @@ def test_a_comment_is_not_unused_where_its_rule_was_not_checked(project, setting
 )
 def test_an_unused_comment_is_removed(project, settings, before, after):
     write(project, {"bank.py": before})
-    apply_fixes(review(Report(scope=CHECKED), settings).findings, project, unsafe=False)
+    findings = review(Report(scope=CHECKED), settings).findings
+    assert apply_fixes(findings, project, unsafe=False).fixed == []
+    apply_fixes(findings, project, unsafe=True)
     assert (project / "bank.py").read_text() == after
 
 

@@ -252,6 +252,15 @@ async def test_a_release_annotation_from_a_run_is_a_code_action(editor, settings
     assert editor.texts["bank.py"] == "\n" + COUNTER + comment
 
 
+async def test_a_comment_for_a_runs_finding_is_not_called_unused(editor, settings, project):
+    write(project, {"bank.py": COUNTER})
+    save_last_run(Report([finding(line=6, column=9, region=None, related=())]), settings)
+    await editor.type("bank.py")
+    assert await editor.apply("bank.py", (await editor.actions("bank.py", 6))[0]) == []
+    save_last_run(Report(), settings)
+    assert await editor.saved("bank.py") == []
+
+
 async def test_a_damaged_last_run_is_passed_over(editor, settings):
     write(settings.cache_dir, {"last-run.json": '{"version": 1, "findings": [3]}'})
     assert lines(await editor.type("bank.py")) == [10]

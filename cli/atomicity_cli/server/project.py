@@ -6,8 +6,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from atomicity_rules.source.engine import SourceChecker
-
 from atomicity_report.files import Sources, project_path
 from atomicity_report.formats import View
 from atomicity_report.merge import is_static
@@ -15,8 +13,9 @@ from atomicity_report.model import Finding, Report, UserError
 from atomicity_rules.discovery import discover, is_checked
 from atomicity_rules.last_run import LastRun, last_run_path, load_last_run
 from atomicity_rules.manual import manuals
-from atomicity_rules.review import apply_baseline, sift
+from atomicity_rules.review import apply_baseline, choose, sift
 from atomicity_rules.settings import Settings, default_settings, load_settings
+from atomicity_rules.source.engine import SourceChecker
 from atomicity_rules.tracking import follower, while_unchanged
 
 _Stamp = tuple[int, int, int] | None
@@ -47,6 +46,7 @@ class Project:
         self._last_run = LastRun()
         self._at_last_run = Sources(root)
         self._is_checked = False
+        self._is_warm = True
 
     @property
     def view(self) -> View:
@@ -76,6 +76,12 @@ class Project:
                 return False
         self._review()
         return True
+
+    def warm_up(self) -> None:
+        """Do now, while the user reads, the work that a check from the cache left for the first edit."""
+        if not self._is_warm:
+            self._is_warm = True
+            self.checker.warm_up()
 
     def _rescan(self) -> tuple[bool, list[Path]]:
         """Whether the settings, the baseline or the last run changed, and which closed files did."""
@@ -122,7 +128,7 @@ class Project:
         self.parsed = Sources(self.root, {self.name(path): text for path, text in texts.items()})
         self._half_typed.clear()
         self._raw = self.checker.check(sorted({*self._on_disk, *texts}), texts=texts)
-        self._is_checked = True
+        self._is_checked, self._is_warm = True, False
         for path, text in texts.items():
             if text != self._buffers[path]:
                 self._update(path)
@@ -135,7 +141,7 @@ class Project:
                 self._check_all()
             return
         self._raw = self.checker.update(path, text)
-        if text is None or self.checker.is_current(path):
+        if self.checker.is_current(path):
             self._half_typed.discard(path)
             self.parsed.set(self.name(path), text)
         else:
@@ -148,7 +154,8 @@ class Project:
         seen = (finding for finding in self._last_run.findings if not is_static(finding))
         kept = (while_unchanged(finding, self._at_last_run, self.parsed) for finding in seen)
         raw = replace(self._raw, findings=[*self._raw.findings, *filter(None, kept)])
-        report = sift(raw, self.settings, self.parsed)
+        # Fingerprints cost a scan of the edited file, and only a baseline needs them.
+        report = (sift if self.settings.baseline else choose)(raw, self.settings, self.parsed)
         self.errors.pop("baseline", None)
         try:
             report = apply_baseline(report, self.settings)
@@ -157,7 +164,9 @@ class Project:
         shown = self.view.visible(report)
         if self._half_typed:
             shown = list(map(follower(self.parsed, self.typed), shown))
-        self.problems = [] if self._half_typed else report.problems
+        # A file with last good results is being typed in, and needs no word at every key.
+        typing = tuple({*map(self.name, self._half_typed)}.intersection(report.scope.files))
+        self.problems = [problem for problem in report.problems if not problem.startswith(typing)]
         self.findings = defaultdict(list)
         for finding in shown:
             self.findings[finding.path].append(finding)

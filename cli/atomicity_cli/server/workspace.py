@@ -50,7 +50,6 @@ class Workspace:
         self._open: dict[Path, Buffer] = {}
         self._published: dict[Project, dict[str, list[types.Diagnostic]]] = defaultdict(dict)
         self._told: dict[Project, set[str]] = defaultdict(set)
-        self._cold: list[Project] = []
 
     def features(self, path: Path) -> Features | None:
         project = self._owners.get(path)
@@ -74,10 +73,9 @@ class Workspace:
             try:
                 if project.refresh(edits[project], batch.rescan):
                     self._collect(project, {project.name(path) for path in edits[project]}, news)
-                    self._cold.append(project)
             except Exception as error:
                 # The editor stays useful in other projects, and in this one after the next edit.
-                news.log.append(traceback.format_exc())
+                news.log += self._untold(project, [traceback.format_exc()])
                 news.errors += self._untold(project, [f"internal error, not a fault of your code: {error!r}"])
             news.hints_changed |= hints != project.settings.inlay_hints
             for path in (path for path, text in edits[project].items() if text is None):
@@ -85,9 +83,8 @@ class Workspace:
         return news
 
     def warm_up(self) -> None:
-        """Do now, while the user reads, the work that a check from the cache left for the first edit."""
-        while self._cold:
-            self._cold.pop().checker.warm_up()
+        for project in self._projects.values():
+            project.warm_up()
 
     def _project_for(self, path: Path, folders: Sequence[Path]) -> Project:
         root = find_root(path.parent)
