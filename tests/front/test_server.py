@@ -195,7 +195,7 @@ async def test_hover_explains_the_rule_and_the_guard(editor):
     await editor.type("bank.py")
     assert "## Why it matters" in await editor.hover("bank.py", 10, 25)
     guard = (await editor.hover("bank.py", 16, 20)).replace("\\", "")
-    assert "Account.balance is guarded by" in guard and "_lock" in guard.partition("Held here")[2]
+    assert "`Account.balance` is guarded by" in guard and "_lock" in guard.partition("Held here")[2]
     assert await editor.hover("bank.py", 2, 0) == await editor.hover("bank.py", 999, 999) == ""
 
 

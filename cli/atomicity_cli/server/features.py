@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from atomicity_analyzer.outline import FunctionOutline, Guarding
 from lsprotocol import types
 from pygls.workspace import PositionCodec
 
+from atomicity_analyzer.outline import FunctionOutline, Guarding
 from atomicity_cli.server.project import Project
 from atomicity_report.files import LINE_BREAK
 from atomicity_report.formats.text import detail_lines
@@ -23,7 +23,7 @@ _SEVERITIES = {
     "warning": types.DiagnosticSeverity.Warning,
     "note": types.DiagnosticSeverity.Information,
 }
-_MARKDOWN_SYNTAX = re.compile(r"[\\`*_{}\[\]()<>#+!|~&$:@-]")
+_MARKDOWN_SYNTAX = re.compile(r"(?P<code>(?<!`)`[^`]+`(?!`))|[\\`*_{}\[\]()<>#+!|~&$:@-]")
 
 
 @dataclass
@@ -174,12 +174,13 @@ class Features:
 def _guards(guarding: Guarding) -> Iterator[str]:
     share = f"{guarding.locked} of {count(guarding.total, 'access', 'accesses')}"
     if guarding.declared:
-        yield printable(f"{guarding.variable} is declared to be guarded by {guarding.declared}.")
+        yield printable(f"`{guarding.variable}` is declared to be guarded by `{guarding.declared}`.")
     elif guarding.usual:
-        yield printable(f"{guarding.variable} is guarded by {guarding.usual} at {share}.")
+        yield printable(f"`{guarding.variable}` is guarded by `{guarding.usual}` at {share}.")
     else:
-        yield printable(f"No lock guards {guarding.variable}.")
-    yield printable(f"Held here: {', '.join(guarding.held) or 'no lock'}.")
+        yield printable(f"No lock guards `{guarding.variable}`.")
+    held = ", ".join(f"`{lock}`" for lock in guarding.held)
+    yield printable(f"Held here: {held or 'no lock'}.")
     yield printable(
         f"Shared: {guarding.sharing}." if guarding.sharing else "Nothing shows that threads share it."
     )
@@ -201,4 +202,5 @@ def _hints(function: FunctionOutline) -> Iterator[tuple[str, int, int, str]]:
 
 
 def _escape(text: str) -> str:
-    return _MARKDOWN_SYNTAX.sub(r"\\\g<0>", text)
+    """Markdown that shows `text` as it is, but for its `quoted` names, which become code."""
+    return _MARKDOWN_SYNTAX.sub(lambda match: match["code"] or f"\\{match[0]}", text)
