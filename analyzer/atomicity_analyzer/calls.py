@@ -15,7 +15,7 @@ class Callers:
         self,
         bodies: dict[Function, Body],
         promised: dict[Function, Lock],
-        is_hook: Callable[[Function], bool],
+        overridden: Callable[[Function], Function | None],
     ) -> None:
         self._bodies = bodies
         self.of: dict[Function, list[tuple[Function, Invocation]]] = defaultdict(list)
@@ -27,7 +27,7 @@ class Callers:
                     self.of[call.callee].append((function, call))
         self.spawned = {spawn.target for spawn in self.spawns if spawn.kind != "task"}
         self._promised = promised
-        self._is_hook = is_hook
+        self._overridden = overridden
         self._locks: dict[Function, frozenset[Lock] | None] = {}
         self._importing: dict[Function, bool] = {}
         self._building: dict[Function, bool] = {}
@@ -49,8 +49,7 @@ class Callers:
             return self._locks.get(function)
         self._locks[function] = None
         common: frozenset[Lock] | None = None
-        internal = not function.is_public or function.expects_lock or self._is_hook(function)
-        for caller, call in self.of.get(function, ()) if internal and function not in self.spawned else ():
+        for caller, call in self._all_calls(function):
             here = frozenset(hold.lock for hold in self._bodies[caller].holds.get(call.event.index, ()))
             if not here and self._is_alone(caller, call):
                 continue
@@ -63,6 +62,28 @@ class Callers:
             common = (common or frozenset()) | {self._promised[function]}
         self._locks[function] = common or frozenset()
         return self._locks[function]
+
+    def _all_calls(self, function: Function) -> list[tuple[Function, Invocation]]:
+        """Its calls, if they can be taken to be all that there are.
+
+        That is so for a private function, and for a method that only its own class is seen to call:
+        a step of the class's work, public so that it can be overridden.
+        """
+        calls = list(self.of.get(function, ()))
+        base = self._overridden(function) if function.name not in CONSTRUCTORS else None
+        for _ in range(8):
+            if base is not None:
+                calls += [
+                    (caller, call) for caller, call in self.of.get(base, ()) if caller.name != base.name
+                ]
+                base = self._overridden(base)
+        if function in self.spawned:
+            return []
+        if function.is_public and not function.expects_lock:
+            receivers = ((caller, call.arguments.get(call.callee.receiver)) for caller, call in calls)
+            if function.name.endswith("__") or not all(r and r.ref == (c.receiver,) for c, r in receivers):
+                return []
+        return calls
 
     def _is_alone(self, caller: Function, call: Invocation) -> bool:
         return self.is_importing(caller) or self._on_new_object(caller, call)

@@ -32,7 +32,7 @@ def local_accesses(function: Function) -> Iterator[LocalAccess]:
             op, place = method, event.ref[:-1]
         else:
             continue
-        if op is not Op.BASE and place[0][0] not in "t=" and place[0] != "?":
+        if op is not Op.BASE and place[0][0] not in "t=" and place[0] not in ("?", "?+"):
             yield LocalAccess(event, op, place)
 
 

@@ -79,22 +79,16 @@ class Project:
         if len(self.bodies) != len(functions):
             self.bodies = {f: self.bodies[f] for m in self.modules.values() for f in m.functions.values()}
         self.declarations = Declarations(self.resolver, self.modules.values(), *self._settings)
-        self.callers = Callers(self.bodies, self.declarations.promised, self._is_hook)
+        self.callers = Callers(self.bodies, self.declarations.promised, self._overridden)
         self._summarize(changed)
         self.sharing = Sharing(self.resolver, self.bodies, self.callers, self.declarations)
         self.feasibility = Feasibility(self.bodies, self.resolver.index.is_changed)
         self._derived: dict[Hashable, Any] = {}
 
-    def _is_hook(self, function: Function) -> bool:
-        """Whether a public method is one that only its own class calls, for subclasses to override."""
-        classes, owner = self.resolver.classes, function.owner
-        if owner is None or not all(
-            call.arguments.get(function.receiver, ((), ()))[1] == (caller.receiver,)
-            for caller, call in self.callers.of.get(function, ())
-        ):
-            return False
-        relatives = (*classes.lineage(owner)[1:], *classes.descendants(owner))
-        return any(function.name in relative.attributes for relative in relatives)
+    def _overridden(self, function: Function) -> Function | None:
+        if function.owner is None or not function.binding:
+            return None
+        return self.resolver.classes.method(function.owner, function.name, skip=1)
 
     def _summarize(self, changed: list[Function]) -> None:
         """Summarize callees before callers, and go on upwards only while a summary comes out different."""

@@ -13,6 +13,8 @@ event n, and `!`, the same object after it was taken out of the place that the s
 Ref = tuple[str, ...]
 
 UNKNOWN: Ref = ("?",)
+# The result of an operator.
+COMPUTED: Ref = ("?+",)
 NONE: Ref = ("=None",)
 DETACHED = "!"
 FALSY = frozenset({"=None", "=False", "=0", "=''"})

@@ -179,6 +179,9 @@ class _Linker:
             variable = self._home(place, variable) if op not in BINDINGS else None
         if variable is None:
             return
+        if op is Op.STORE and variable.scope == "class" and len(place) > 1:
+            if any(each.kind == "instance" for each in resolver.objects(function, place[:-1])):
+                variable = variable._replace(scope="instance")
         kinds = [resolver.kind(each) for each in resolver.objects(function, ref)]
         if op not in BINDINGS and any(kind in library.THREAD_SAFE for kind in kinds):
             return

@@ -6,7 +6,7 @@ from collections import defaultdict
 from typing import TYPE_CHECKING
 
 from atomicity_analyzer.facts import Class, Function, Module, Op
-from atomicity_analyzer.linking.library import KINDS, PROPERTIES
+from atomicity_analyzer.linking.library import CONTAINERS, KINDS, PROPERTIES, THREAD_SAFE
 from atomicity_analyzer.linking.objects import Variable
 from atomicity_analyzer.refs import last_name
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 # With more overrides than this, a call tells nothing about which one runs.
 _MAX_OVERRIDES = 6
 _MAX_DESCENDANTS = 40
+_OBJECTS = CONTAINERS | THREAD_SAFE
 
 
 class Hierarchy:
@@ -107,11 +108,13 @@ class Hierarchy:
         return None
 
     def variable(self, cls: Class, name: str, on_class: bool) -> Variable:
-        return self._resolver.memo.get(
-            ("variable", cls, name, on_class), self._variable, Variable(cls, name, "")
+        """The attribute as it is reached through the class, or else through an instance."""
+        found = self._resolver.memo.get(
+            ("variable", cls, name), self._variable, Variable(cls, name, "instance")
         )
+        return found._replace(scope="class") if on_class else found
 
-    def _variable(self, cls: Class, name: str, on_class: bool) -> Variable:
+    def _variable(self, cls: Class, name: str) -> Variable:
         index, owner, per_instance, in_class = self._resolver.index, cls, False, False
         for ancestor in self.lineage(cls):
             stores = index.get("stores", ancestor, name)
@@ -122,17 +125,24 @@ class Hierarchy:
                 through_class = len(event.ref) > 2 or (method is not None and method.binding == "class")
                 in_class |= through_class and event.op is Op.STORE
                 per_instance |= not through_class
-            if name in ancestor.attributes:
-                per_instance |= name in ancestor.annotated or _is_field(ancestor, name)
-                in_class |= name not in ancestor.annotated
-        return Variable(owner, name, "class" if on_class or (in_class and not per_instance) else "instance")
+            for _, event in index.get("stores", ("others", ancestor.module), name):
+                in_class |= event.ref[:-1] == ("g:" + ancestor.name,)
+            if name in ancestor.attributes and name not in ancestor.annotated:
+                in_class |= self._is_common_object(ancestor, name)
+        return Variable(owner, name, "class" if in_class and not per_instance else "instance")
+
+    def _is_common_object(self, cls: Class, name: str) -> bool:
+        """Whether a class attribute is one object for all instances: no default, field or descriptor."""
+        value = cls.attributes[name][-1]
+        if value[0][0] in "=d" or last_name(value) in ("field", "Field", "ib", "PrivateAttr", "property"):
+            return False
+        found = self._resolver.objects(cls.scope, value)
+        return any(
+            not self.method(each.of, "__get__") if each.kind == "instance" else each.kind in _OBJECTS
+            for each in found
+        )
 
 
 def is_accessor(function: Function) -> bool:
     names = map(last_name, function.decorators)
     return any(name in PROPERTIES or name in ("setter", "deleter") for name in names)
-
-
-def _is_field(cls: Class, name: str) -> bool:
-    """Whether a class attribute only describes what each instance gets, as in a dataclass."""
-    return any(last_name(ref) in ("field", "Field", "ib", "PrivateAttr") for ref in cls.attributes[name])

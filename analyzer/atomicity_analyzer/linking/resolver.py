@@ -154,11 +154,20 @@ class Resolver:
     def _attribute(self, cls: Class, name: str) -> Objects:
         lineage, known = self.classes.lineage(cls), list[Object]()
         if owner := next((ancestor for ancestor in lineage if name in ancestor.attributes), None):
-            known += [each for ref in owner.attributes[name] for each in self.objects(owner.scope, ref)]
+            known += self._given_to_dataclass(owner, name)
+            if not any(each.home for each in known):
+                known += [each for ref in owner.attributes[name] for each in self.objects(owner.scope, ref)]
         for function, event in self.index.get("stores", ("others", cls.module), name)[:_MAX_CALL_SITES]:
             if any(holder.of in lineage for holder in self.objects(function, event.ref[:-1])):
                 known += self.objects(function, event.value)
         return self._stored(self.classes.variable(cls, name, False), lineage, known)
+
+    def _given_to_dataclass(self, cls: Class, name: str) -> Iterator[Object]:
+        if cls.decorators and "__init__" not in cls.attributes:
+            for function, call in self.index.get("calls", None, cls.name)[:_MAX_CALL_SITES]:
+                for argument in call.arguments:
+                    if argument.keyword == name and Object("class", cls) in self.objects(function, call.ref):
+                        yield from self.objects(function, argument.ref)
 
     def results(self, function: Function) -> Objects:
         return self.memo.get(("returns", function), self._results, ())
@@ -194,8 +203,11 @@ class Resolver:
             if method.binding:
                 yield Object(method.binding, method.owner)
 
-    def is_decorator(self, name: str) -> bool:
-        return name in self._decorated
+    def is_decorator(self, cls: Class) -> bool:
+        """Whether the class itself decorates some function, which then is an instance of it."""
+        users = self._decorated.get(cls.name, ())[:_MAX_CALL_SITES]
+        scoped = ((user.parent or user.module.body, ref) for user in users for ref in user.decorators)
+        return any(each == Object("class", cls) for scope, ref in scoped for each in self.objects(scope, ref))
 
     def _callers(self, function: Function) -> tuple[tuple[Function, dict[str, Argument]], ...]:
         name, sites = function.name, list[Site]()
@@ -265,6 +277,10 @@ class Resolver:
             if name == "__class__":
                 return (Object("class", found.of),)
             members = self.field(found.of, name)
+            if kind == "class" and found.of is not enclosing_method(function).owner:
+                # `Base.method(self)` names one function, whatever overrides it.
+                if exact := self.classes.method(found.of, name):
+                    members = (Object("method" if exact.binding else "function", exact),)
             if kind == "class":
                 unbound = (
                     m.kind == "method" and m.of.name == name and m.of.binding == "instance" for m in members

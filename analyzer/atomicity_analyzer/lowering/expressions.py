@@ -7,7 +7,16 @@ from typing import Any
 from atomicity_analyzer.facts import NO_DEPS, Argument, Deps, Formula, Guard, Op
 from atomicity_analyzer.lowering.recorder import Recorder
 from atomicity_analyzer.lowering.values import Value, either, element_of
-from atomicity_analyzer.refs import DETACHED, UNKNOWN, Ref, argument_of, called, is_constant, last_name
+from atomicity_analyzer.refs import (
+    COMPUTED,
+    DETACHED,
+    UNKNOWN,
+    Ref,
+    argument_of,
+    called,
+    is_constant,
+    last_name,
+)
 
 _COMPARISONS = {
     ast.Eq: "==", ast.NotEq: "!=", ast.Is: "==", ast.IsNot: "!=",
@@ -80,7 +89,7 @@ class Expressions(Recorder):
 
     def _binary(self, node: ast.BinOp) -> Value:
         left, right = self.evaluate(node.left), self.evaluate(node.right)
-        ref = UNKNOWN
+        ref = COMPUTED
         if left.ref[0] == "t:list":
             ref = left.ref
         elif left.ref[0].startswith(("='", '="')):
@@ -256,7 +265,7 @@ class Expressions(Recorder):
                 value = self.evaluate(each, load)
                 values.append(value)
                 deps |= value.deps
-                ref = value.ref if value.ref != UNKNOWN or not _is_scalar(each) else ("t:int",)
+                ref = value.ref if value.ref[0][0] != "?" or not _is_scalar(each) else ("t:int",)
                 place = (each.lineno, each.col_offset + 1)
                 arguments.append(Argument(keyword, ref, value.deps, self.text(each), *place))
         return values, tuple(arguments), deps

@@ -7,7 +7,7 @@ from typing import Any
 from atomicity_analyzer.facts import FOREVER, Attempt, Guard, Op
 from atomicity_analyzer.lowering.expressions import Expressions
 from atomicity_analyzer.lowering.values import Value
-from atomicity_analyzer.refs import UNKNOWN, Ref, called, is_constant, is_stable
+from atomicity_analyzer.refs import COMPUTED, UNKNOWN, Ref, called, is_constant, is_stable
 from atomicity_analyzer.text import Comment
 
 # How a block ended, with the locals and the guards at its end.
@@ -83,7 +83,7 @@ class Statements(Expressions):
                 return self._write(node, (self.outer_root(name),), value)
         if value.ref == UNKNOWN:
             value = value._replace(ref=self.unknown(name), test=value.test or ("unknown",))
-        elif is_constant(value.ref):
+        elif is_constant(value.ref) or value.ref == COMPUTED:
             # A later turn of a loop may see another value, so a guard must not trust this one.
             value = value._replace(test=("unknown",))
         self.locals[name] = value
@@ -158,7 +158,7 @@ class Statements(Expressions):
         else:
             old = self.evaluate(target)
         operand = self.evaluate(node.value)
-        result = Value(UNKNOWN, old.deps | operand.deps)
+        result = Value(COMPUTED, old.deps | operand.deps)
         if isinstance(target, ast.Subscript):
             self._put(target, base, index, result)
         elif operand.ref[0] in ("t:list", "t:set", "t:dict") and old.copies:

@@ -90,7 +90,13 @@ def _class_attribute(module: Module, call: Event) -> Variable | None:
 def decorator_entries(resolver: Resolver, function: Function) -> Iterator[tuple[Ref, Reason]]:
     """If every call of some decorated function runs this one, the paths that all those calls share."""
     owner, parent = function.owner, function.parent
-    if parent is not None and owner is None and _forwards(function) and _is_returned(function):
+    if (
+        parent is not None
+        and owner is None
+        and function.name != "lambda"
+        and _forwards(function)
+        and _is_returned(function)
+    ):
         text = f"every call of a function decorated with {(parent.owner or parent).name} runs this wrapper"
         reason = Reason("decorator", text, function.module, function.line, function.column)
         if parent.name == "__call__" and parent.receiver:
@@ -102,7 +108,7 @@ def decorator_entries(resolver: Resolver, function: Function) -> Iterator[tuple[
     elif owner is not None and function.receiver and function.name in ("__enter__", "__exit__", "__call__"):
         classes = resolver.classes
         if function.name == "__call__":
-            is_decorator = _forwards(function) and resolver.is_decorator(owner.name)
+            is_decorator = _forwards(function) and resolver.is_decorator(owner)
         else:
             is_decorator = "contextlib.ContextDecorator" in classes.foreign_bases(owner)
             is_decorator &= classes.method(owner, "_recreate_cm") is None
@@ -129,7 +135,8 @@ def _is_returned(wrapper: Function) -> bool:
     for event in events:
         if event.op is Op.RETURN:
             calls = (events[index] for index in event.copies if index >= 0)
-            wrapped = (a.ref for call in calls if last_name(call.ref) != "Thread" for a in call.arguments)
+            dressers = (call for call in calls if any(w in last_name(call.ref) for w in ("wrap", "decorat")))
+            wrapped = (argument.ref for call in dressers for argument in call.arguments)
             if event.value in itself or any(ref in itself for ref in wrapped):
                 return True
     return False

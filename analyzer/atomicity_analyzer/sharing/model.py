@@ -1,20 +1,22 @@
 """The question that rules ask: can this access overlap with one of those, and how do we know?"""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from atomicity_analyzer.calls import Callers
-from atomicity_analyzer.facts import MODULE_BODY, Class, Function
+from atomicity_analyzer.facts import MODULE_BODY, Class, Function, Module
 from atomicity_analyzer.linking.objects import Access, Body, Lock, Variable
 from atomicity_analyzer.linking.resolver import Resolver
 from atomicity_analyzer.linking.variables import variable_at
 from atomicity_analyzer.refs import is_attribute, is_stable
-from atomicity_analyzer.sharing import evidence
+from atomicity_analyzer.sharing import conventions, evidence
 from atomicity_analyzer.sharing.declarations import Declarations
 from atomicity_analyzer.sharing.reach import Reaches, is_outer
 from atomicity_analyzer.sharing.sides import Reason, Side, can_overlap
 
+_GENERAL_LOCK = re.compile(r"_*(?:r?lock|mutex|mu|guard|cond|condition|cv)", re.IGNORECASE)
 _RANKS = {"thread": 0, "declared": 1, "decorator": 2, "guarded": 3, "owner": 4, "global": 5}
 
 
@@ -32,6 +34,8 @@ class Sharing:
         self._callers = callers
         self._declarations = declarations
         self._sides: dict[tuple[object, ...], list[Side]] = {}
+        self._quiet: dict[Module, bool] = {}
+        self._taken: set[Lock | None] = set()
         self._guards: dict[Variable, Reason | None] = {}
         self.owned: dict[object, list[evidence.OwnedLock]] = defaultdict(list)
         self.task_locks: dict[object, list[evidence.OwnedLock]] = defaultdict(list)
@@ -52,7 +56,8 @@ class Sharing:
                 (self.task_locks if owned[0].kind == "async-lock" else self.owned)[owner].append(owned)
         for cls, event, home in made:
             for ancestor in resolver.classes.lineage(cls):
-                if home is None:
+                # A global that is made anew on each call is a current value, not the only one.
+                if home is None or not (function.key == MODULE_BODY or event.context.guards):
                     self._made_per_call.add(ancestor)
                 elif ancestor not in self._globals:
                     text = f"`{home}` keeps one {cls.name} for the whole process"
@@ -61,6 +66,7 @@ class Sharing:
                     )
         for path, reason in evidence.decorator_entries(resolver, function) if entries else ():
             self.reaches.open_up(function, path, Side(reason))
+        self._taken.update(sync.lock for sync in body.syncs)
         for access in body.accesses:
             if not self.is_private(access):
                 self.accesses[access.variable].append(access)
@@ -163,12 +169,22 @@ class Sharing:
                 per_call = place[0][0] == "c" and (side.many == "again" or not self._outlives(access, side))
                 sides.append(side._replace(many="") if per_call else side)
             elif path and place[: len(path)] == path and not any(s[0] in "(!" for s in place[len(path) :]):
-                sides.append(side)
+                # What an object that anyone may use merely refers to need not be anyone's.
+                if side.actor is not None or len(place) <= len(path) + 1:
+                    sides.append(side)
         if function.key != MODULE_BODY and (reason := self._open_to_all(access)):
             sides.append(Side(reason))
+        if sides and self._is_quiet(function):
+            sides = [side for side in sides if side.reason.kind != "global"]
         if guarded := self._guarded(variable):
             sides = [side if side.reason.is_strong else side._replace(reason=guarded) for side in sides]
         return sides
+
+    def _is_quiet(self, function: Function) -> bool:
+        module = function.module
+        if module not in self._quiet:
+            self._quiet[module] = conventions.is_single_threaded_module(module)
+        return self._quiet[module] or conventions.configures(function)
 
     def _outlives(self, access: Access, side: Side) -> bool:
         """Whether a cell belongs to a call that began before the thread did, rather than within it."""
@@ -209,7 +225,10 @@ class Sharing:
         return None
 
     def _owner(self, owned: list[evidence.OwnedLock], variable: Variable) -> Reason | None:
+        """A lock with a name of its own, such as `_socket_lock`, vouches only for what it guards."""
         for lock, function, event in owned:
+            if not _GENERAL_LOCK.fullmatch(lock.variable.name) and self._is_dedicated(lock, variable):
+                continue
             line = event.line if event else self._line_of(lock.variable)
             return Reason(
                 "owner",
@@ -219,6 +238,13 @@ class Sharing:
                 event.column if event else 1,
             )
         return None
+
+    def _is_dedicated(self, lock: Lock, variable: Variable) -> bool:
+        if variable.name.strip("_") in lock.variable.name:
+            return False
+        if any(lock in self.locks(access) for access in self.accesses.get(variable, ())):
+            return False
+        return lock in self._taken
 
     def _line_of(self, variable: Variable) -> int:
         owner = variable.owner

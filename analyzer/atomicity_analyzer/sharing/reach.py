@@ -11,7 +11,10 @@ from atomicity_analyzer.refs import Ref, is_attribute, is_stable
 from atomicity_analyzer.sharing.sides import FOREGROUND, Reason, Side, Window
 
 _MAX_PER_FUNCTION = 8
-_MAX_FIELD_HOPS = 2
+_MAX_FIELD_HOPS = 1
+# A thread's first few calls say what it is for. Far down, every thread seems to reach everything.
+_MAX_CALLS = 6
+_MAX_CALLS_FOR_GLOBALS = 3
 
 
 class Reach(NamedTuple):
@@ -19,6 +22,7 @@ class Reach(NamedTuple):
     path: Ref
     side: Side
     hops: int = 0
+    calls: int = 0
 
     def covers_event(self, function: Function, index: int) -> bool:
         window = self.side.window
@@ -208,20 +212,27 @@ class Reaches:
                     self._pass_on(function, call, reach, side)
 
     def _pass_on(self, function: Function, call: Invocation, reach: Reach, side: Side) -> None:
-        path, callee = reach.path, call.callee
+        path, callee, calls = reach.path, call.callee, reach.calls + 1
+        is_near = path or callee.module is side.reason.module
+        if calls > (_MAX_CALLS if is_near else _MAX_CALLS_FOR_GLOBALS):
+            return
         if not path or (callee.parent is not None and path[0][0] in "pc" and is_outer(callee, path)):
-            self._add(callee, reach._replace(side=side))
+            self._add(callee, reach._replace(side=side, calls=calls))
         for root, argument in call.arguments.items():
             ref = argument.ref
             if not path:
                 if is_stable(ref) and is_outer(function, ref) and all(map(is_attribute, ref[1:])):
                     again = side.many == "again" and ref[0][0] == "c"
-                    self._add(callee, Reach((root,), side._replace(many="") if again else side, 1))
+                    self._add(callee, Reach((root,), side._replace(many="") if again else side, 0, calls))
             elif ref == path[: len(ref)]:
-                self._add(callee, Reach((root, *path[len(ref) :]), side, reach.hops))
-            elif path == ref[: len(path)] and all(map(is_attribute, ref[len(path) :])):
+                self._add(callee, Reach((root, *path[len(ref) :]), side, reach.hops, calls))
+            elif (
+                path == ref[: len(path)]
+                and all(map(is_attribute, ref[len(path) :]))
+                and side.actor is not None
+            ):
                 if (hops := reach.hops + len(ref) - len(path)) <= _MAX_FIELD_HOPS:
-                    self._add(callee, Reach((root,), side, hops))
+                    self._add(callee, Reach((root,), side, hops, calls))
 
 
 def _is_reused(spawn: Spawn, given: Ref, many: str) -> bool:

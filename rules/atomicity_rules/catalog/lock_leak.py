@@ -134,7 +134,23 @@ def _leak(project: Project, acquire: Sync, releases: list[Event]) -> Event | Non
         if is_under(function, start, releases, event) and not _is_covered(event, releases):
             if project.feasibility.in_one_call(acquire.trail, (Site(function, event),)):
                 found.append(event)
+    if not found and not hands_over and _is_optional(function, start, releases):
+        found = [
+            event
+            for event in function.events
+            if event.op in (Op.RETURN, Op.END) and releases[0].reaches(event)
+        ][-1:]
     return min(found, key=lambda event: event.op not in _HOW, default=None)
+
+
+def _is_optional(function: Function, acquire: Event, releases: list[Event]) -> bool:
+    """Whether the one release hangs on a parameter that had no say in the acquire."""
+    if len(releases) > 1 or acquire.context.guards or len(releases[0].context.guards) != 1:
+        return False
+    decision = function.events[releases[0].context.guards[0].decision]
+    asked = {index for index in decision.deps if index < 0}
+    is_plain = decision.key == "if" and bool(asked) and asked == decision.deps and not acquire.deps & asked
+    return is_plain and releases[0].context.guards[0].kind == "branch"
 
 
 def _is_skipped(function: Function, acquire: Event, release: Event) -> bool:

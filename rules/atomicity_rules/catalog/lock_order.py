@@ -175,8 +175,10 @@ def _specific(project: Project, function: Function, lock: Lock, ref: Ref) -> Loc
     if lock.variable.scope != "local" or not ref or lock.kind == "opaque":
         return lock
     if ref[-1][0] == "(" and ref[-1][1:].isdigit():
-        maker = function.events[min(int(ref[-1][1:]), len(function.events) - 1)]
-        return Lock(Variable(function, f"<lock of line {maker.line}>", "local"), lock.kind)
+        stored = (
+            a.text for e in function.events for a in e.arguments if a.ref == ref and a.text.isidentifier()
+        )
+        return Lock(Variable(function, next(stored, f"lock{ref[-1][1:]}"), "local"), lock.kind)
     return lock_at(project.resolver, function, ref) or lock
 
 

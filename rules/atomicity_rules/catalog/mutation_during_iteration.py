@@ -53,7 +53,10 @@ class MutationDuringIteration(Rule):
                     yield self._report(project, loop, *conflict)
 
     def _report(self, project: Project, loop: Access, rival: Access, reason: Reason) -> Finding:
-        is_doubtful = loop.kind == "list" or (reason.kind == "owner")
+        # A table that only ever grows is most often a registry, filled while the program starts.
+        same = (a for a in project.sharing.accesses[loop.variable] if len(a.inner) == len(loop.inner))
+        churns = any(a.op in (Op.REMOVE, Op.DISCARD) and project.sharing.sides(a) for a in same)
+        is_doubtful = loop.kind == "list" or not (churns or rival.function.is_public and _takes_data(rival))
         harm = "skips items" if loop.kind == "list" else "raises RuntimeError"
         verb = "removes from" if rival.op in REMOVALS else "changes"
         return wording.finding(
@@ -92,3 +95,8 @@ class MutationDuringIteration(Rule):
                 source.insert(event.end_line, event.end_column, ")"),
             ),
         )
+
+
+def _takes_data(write: Access) -> bool:
+    name = write.function.name
+    return any(index < 0 for index in write.deps) and not name.startswith("register")

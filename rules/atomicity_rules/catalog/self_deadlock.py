@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from atomicity_analyzer.facts import Function, Module, Op
 from atomicity_analyzer.linking.objects import Hold, Site, Sync, Trail
-from atomicity_analyzer.refs import is_stable
+from atomicity_analyzer.refs import Ref, is_stable
 from atomicity_report.model import Finding, Fix, Wait
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import wording
@@ -77,13 +77,18 @@ class SelfDeadlock(Rule):
 def _asks(sync: Sync, hold: Hold) -> Trail:
     if sync.action != "acquire" or sync.bounded or sync.lock != hold.lock:
         return ()
-    if hold.lock.variable.scope not in ("module", "class") and (
-        sync.ref != hold.ref or not is_stable(sync.ref)
-    ):
+    if hold.lock.variable.scope not in ("module", "class") and not _same_object(sync.ref, hold.ref):
         return ()
     # Acquiring twice by hand is how a lock is used as a signal: another thread releases it.
     is_signal = hold.site.event.op is Op.CALL and sync.trail[-1].event.op is Op.CALL and len(sync.trail) == 1
     return () if is_signal else sync.trail
+
+
+def _same_object(one: Ref, other: Ref) -> bool:
+    """The last step may differ, as between a lock and the condition that wraps it."""
+    if not one or not other or not is_stable(one):
+        return False
+    return one == other or (len(one) > 1 and one[:-1] == other[:-1] and one[-1][0] != "[")
 
 
 def _import_that_asks(project: Project, sync: Sync, hold: Hold) -> Trail:

@@ -15,6 +15,8 @@ from atomicity_rules.source import hazards, races, wording
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
 
+_PARKED = "`{}` holds one call's state, and a concurrent call overwrites it"
+
 
 class SharedScratch(Rule):
     """State that belongs to one call is parked on an object that other calls share.
@@ -117,6 +119,8 @@ class SharedScratch(Rule):
             or store.kind in THREAD_SAFE
         ):
             return None
+        if store.function.name == "__enter__" and len(store.trail) == 1:
+            return self._parked_by_decorator(project, store)
         uses = [a for a in same if not a.writes and store.event.reaches(a.event)]
         calls = (e.index for e in store.function.events[store.event.index + 1 :] if e.op is Op.CALL)
         first_call = next(calls, None)
@@ -132,11 +136,27 @@ class SharedScratch(Rule):
             index < 0 for index in store.deps
         ):
             return None
-        message = f"`{store.variable}` holds one call's state, and a concurrent call overwrites it"
+        message = _PARKED.format(store.variable)
         is_global = any(side.reason.kind == "global" for side in sides)
         return self._report(
             project, store, uses[-1], message, "read back", hazards.CERTAIN if is_global else hazards.LIKELY
         )
+
+    def _parked_by_decorator(self, project: Project, store: Access) -> Finding | None:
+        """`ContextDecorator` calls `__enter__` and `__exit__` out of sight, on one object for all calls."""
+        uses = (
+            a
+            for a in project.sharing.accesses[store.variable]
+            if not a.writes and a.function.name == "__exit__"
+        )
+        use, sides = next(uses, None), project.sharing.sides(store)
+        if (
+            use is None
+            or project.callers.of.get(store.function)
+            or all(s.reason.kind != "decorator" for s in sides)
+        ):
+            return None
+        return self._report(project, store, use, _PARKED.format(store.variable), "read back", hazards.CERTAIN)
 
     def _report(
         self, project: Project, first: Access, last: Access, message: str, verb: str, weight: int
@@ -159,7 +179,7 @@ class SharedScratch(Rule):
             variable=first.variable,
             label=wording.did(first, "set"),
             severity=races.severity(weight, conflict.reason),
-            region=wording.span(first, last),
+            region=wording.span(first, last if last.function is first.function else first),
             related=related,
             reason=conflict.reason,
             fix=Fix("keep it in a local and pass it along, or in a `threading.local` or `ContextVar`"),

@@ -11,7 +11,7 @@ from atomicity_analyzer.operations import INSERTIONS
 from atomicity_analyzer.sharing.sides import Reason
 from atomicity_report.model import Finding, Fix, Place
 from atomicity_rules.rule import Rule
-from atomicity_rules.source import advice, hazards, wording
+from atomicity_rules.source import advice, hazards, races, wording
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
@@ -195,7 +195,11 @@ def _locked_work(project: Project) -> Iterator[tuple[tuple[Access, ...], Callabl
     for function, regions in project.regions.items():
         inherited = project.callers.locks(function)
         for region in regions:
-            if (region.holds or inherited) and region.read.variable not in project.declarations.guarded:
+            if (
+                races.is_protected(project, region.act, region.holds)
+                and (region.holds or inherited)
+                and region.read.variable not in project.declarations.guarded
+            ):
                 hazard = hazards.hazard_of(project, region)
                 if (
                     hazard

@@ -86,7 +86,7 @@ class UnsafePublication(Rule):
             setup = [
                 other for other in setup if not any(index < 0 for index in other.deps) or other.op is Op.STORE
             ]
-        if not setup:
+        if not setup or (not checks and hazards.is_one_time(project, store)):
             return
         held = _held_over(project, store, setup[-1])
         readers = [check.read for check in checks]

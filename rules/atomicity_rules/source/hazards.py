@@ -10,7 +10,7 @@ from atomicity_analyzer.linking.library import CONTAINERS, SYNCHRONIZERS
 from atomicity_analyzer.linking.locks import assumptions
 from atomicity_analyzer.linking.objects import Access, Object
 from atomicity_analyzer.operations import INSERTIONS, MUTATIONS, REMOVALS
-from atomicity_analyzer.refs import DETACHED, FALSY, NONE, is_constant, last_name
+from atomicity_analyzer.refs import COMPUTED, DETACHED, FALSY, NONE, is_constant, last_name
 from atomicity_analyzer.regions import Region, is_drain
 
 if TYPE_CHECKING:
@@ -102,14 +102,31 @@ def _update(project: Project, region: Region) -> Hazard | None:
         return None
     if read.op is Op.CONTAINS or _is_overtaken(project, region):
         return None
+    if any(
+        other.event is read.event and other.writes
+        for other in _accesses(project, read)
+        if len(read.trail) > 1
+    ):
+        # A call that both reads and fills, such as a memoized function, is no plain getter.
+        return None
+    if any(
+        other.act is act and other.guard and not _found_present(other)
+        for other in project.regions[act.function]
+    ):
+        return None
     harm = "two threads can both read `{}` before either writes it"
-    return Hazard("update", CERTAIN if _is_arithmetic(act) else LIKELY, harm, "written", _overwrites(act))
+    weight = (
+        CERTAIN if _is_arithmetic(read, act) else LIKELY if len(read.trail + act.trail) == 2 else POSSIBLE
+    )
+    return Hazard("update", weight, harm, "written", _overwrites(act))
 
 
-def _is_arithmetic(act: Access) -> bool:
-    """Whether the new value is built on the spot. What a call returns may well be the same each time."""
-    event = act.event if len(act.trail) == 1 else None
-    return event is None or event.value[0][0] in "?t"
+def _is_arithmetic(read: Access, act: Access) -> bool:
+    """Whether an operator or a display builds the new value. What a call returns may be the same each time."""
+    refs = [act.event.value]
+    if len(act.trail) > 1 and act.event.op is Op.CALL:
+        refs = [argument.ref for argument in act.event.arguments if read.event.index in argument.deps]
+    return any(ref == COMPUTED or ref[0][0] == "t" for ref in refs if ref)
 
 
 def is_computed(project: Project, read: Access, act: Access) -> bool:
@@ -222,7 +239,9 @@ def _nulling(project: Project, region: Region) -> Hazard | None:
         return None
 
     def nulls(other: Access) -> bool:
-        return other.op is Op.STORE and other.origin.event.value == NONE
+        return (
+            other.op is Op.STORE and other.origin.event.value == NONE and other.function is not act.function
+        )
 
     harm = "another thread can set `{}` to None between the check and the use"
     return Hazard("check", LIKELY, harm, "used", nulls, "read it once into a local")
@@ -275,7 +294,7 @@ def _limit(project: Project, region: Region) -> Hazard | None:
 
 def disturbs(project: Project, other: Access, loop: Access) -> bool:
     """Whether an access changes a container in a way that a loop over it cannot survive."""
-    if len(other.inner) != len(loop.inner) or other.op not in MUTATIONS:
+    if len(other.inner) != len(loop.inner) or other.op not in MUTATIONS or is_one_time(project, other):
         return False
     if loop.kind == "list":
         return other.op in REMOVALS
@@ -293,6 +312,23 @@ def disturbs(project: Project, other: Access, loop: Access) -> bool:
             and (is_default or all(r.guard for r in replaces))
         )
     return True
+
+
+def is_one_time(project: Project, write: Access) -> bool:
+    """Whether a write is part of a set-up that ends by raising a flag, which readers wait for."""
+    function, event = write.trail[0]
+    scopes = [
+        (function, event),
+        *((caller, call.event) for caller, call in project.callers.of.get(function, ())),
+    ]
+    return any(
+        guard is not None
+        and flag.origin.event.value == ("=True",)
+        and guard in at.context.guards
+        and (at.index < flag.event.index or (at is flag.event and event.index < flag.origin.event.index))
+        for scope, at in scopes[:4]
+        for _, flag, guard in project.regions[scope]
+    )
 
 
 def _flag(project: Project, region: Region) -> Hazard | None:
