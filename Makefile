@@ -18,7 +18,10 @@ lint: $(INSTALLED)
 
 install: $(INSTALLED)
 
+# pytest loads every installed plugin, and pytest-asyncio fails beside the old typing_extensions that some
+# packages under test bring. So it lives in a folder that only our own tests put on their path.
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install -q -e '.[dev]'
+	$(BIN)/python -m pip install -q --upgrade --no-deps --target .venv/async-plugins pytest-asyncio pytest-lsp
 	touch $@

@@ -1,1 +1,70 @@
-"""Hooks."""
+"""The entry point. Without `--atomicity` it adds options and a marker, and loads nothing else."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pytest
+
+if TYPE_CHECKING:
+    from pytest_atomicity.observing import Observing
+
+_OBSERVING: pytest.StashKey[Observing] = pytest.StashKey()
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    group = parser.getgroup("atomicity", "atomicity: find the lines that must be atomic and are not")
+    group.addoption("--atomicity", metavar="MODE", help="run the tests under detect, mama, colorama or janus")
+    group.addoption(
+        "--atomicity-source",
+        action="append",
+        default=[],
+        metavar="NAME_OR_PATH",
+        help="code to instrument, besides the tests; repeatable; default: the project's own code",
+    )
+    group.addoption(
+        "--atomicity-report",
+        action="append",
+        default=[],
+        metavar="FORMAT:FILE",
+        help="also write the findings as text, json, sarif, github, junit or html; repeatable",
+    )
+    group.addoption(
+        "--atomicity-config",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="override a setting; repeatable",
+    )
+    group.addoption(
+        "--atomicity-explore", metavar="N", help="run each threaded test under at most N controlled schedules"
+    )
+    group.addoption("--atomicity-replay", metavar="TOKEN", help="repeat the schedule of a witness")
+    group.addoption("--atomicity-threads", metavar="N", help="run the body of each ordinary test in N tasks")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_load_initial_conftests(early_config: pytest.Config) -> None:
+    # Before any conftest.py, which may import the code under test.
+    _start(early_config, early_config.known_args_namespace)
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    config.addinivalue_line(
+        "markers", 'atomicity(mode, **settings): with --atomicity, run this test in that mode, or "off"'
+    )
+    # An xdist worker and a plugin named in conftest.py get here without the hook above.
+    observing = config.stash.get(_OBSERVING, None) or _start(config, config.option)
+    if observing is not None:
+        observing.register(config)
+
+
+def _start(config: pytest.Config, options: object) -> Observing | None:
+    if not any(value or value == "" for name, value in vars(options).items() if name.startswith("atomicity")):
+        return None
+    from pytest_atomicity.observing import start
+
+    observing = start(config, options)
+    if observing is not None:
+        config.stash[_OBSERVING] = observing
+    return observing

@@ -1,0 +1,59 @@
+"""Run as a process of its own: joins run-time findings with the static pass's, and finds their edits."""
+
+import json
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+from atomicity_report.merge import merge_findings, same_cause
+from atomicity_report.model import Finding, Report
+from atomicity_report.storage import from_data, to_data
+from atomicity_rules.settings import Settings, load_settings
+from atomicity_rules.source.engine import SourceChecker
+from atomicity_rules.source.fixes import hold_lock
+
+_MENDED_BY_A_LOCK = ("lost-update", "check-then-act", "unguarded-access", "torn-update")
+
+
+def corroborated(findings: list[Finding], settings: Settings) -> list[Finding]:
+    serious = [finding for finding in findings if finding.severity != "note"]
+    # The frames and the places where tasks began show the static pass why the code is shared.
+    places = (
+        place
+        for finding in serious
+        for stack in finding.stacks
+        for place in (*stack.frames, *filter(None, [stack.started_at]))
+    )
+    paths = {place.path for place in (*serious, *places)}  # type: ignore[attr-defined]
+    files = sorted(path for path in (settings.root / path for path in paths) if path.is_file())
+    static = SourceChecker(settings, use_cache=True, jobs=1).check(files).findings
+    confirmed = [finding for finding in static if any(same_cause(finding, other) for other in serious)]
+    return [_with_edit(finding, settings) for finding in merge_findings([*findings, *confirmed])]
+
+
+def _with_edit(finding: Finding, settings: Settings) -> Finding:
+    has_edits = finding.fix is not None and bool(finding.fix.edits)
+    if (
+        has_edits
+        or finding.rule not in _MENDED_BY_A_LOCK
+        or finding.region is None
+        or finding.severity == "note"
+    ):
+        return finding
+    if "holding no lock" not in finding.label:
+        return finding
+    fix = hold_lock(settings.root / finding.path, *finding.region, root=settings.root)
+    return finding if fix is None else replace(finding, fix=fix)
+
+
+def main() -> None:
+    request = json.load(sys.stdin)
+    root = Path(request["root"])
+    given = {key: value for key, value in request["settings"].items() if value is not None}
+    settings = load_settings(root, root=root).derive(given)
+    findings = [from_data(Finding, finding) for finding in request["findings"]]
+    json.dump(to_data(Report(corroborated(findings, settings))), sys.stdout)
+
+
+if __name__ == "__main__":
+    main()

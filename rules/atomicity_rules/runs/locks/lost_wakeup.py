@@ -1,0 +1,86 @@
+"""A task checks a condition, clears an event and waits on it, so a signal in between is wiped."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator
+
+from atomicity._observe.accesses import Access
+from atomicity._observe.locking import Signal
+from atomicity_report.model import Finding, Fix
+from atomicity_rules.runs.case import Case, name_of
+from atomicity_rules.runs.flow import flow_from
+from atomicity_rules.runs.locks.wording import innermost, others
+from atomicity_rules.runs.regions import paths_between, result_level
+from atomicity_rules.runs.syntax import calls_of, point_of_frame
+
+_LOOK_BACK = 30
+
+
+def judge(case: Case) -> Iterator[Finding]:
+    by_event: dict[int, list[Signal]] = defaultdict(list)
+    for signal in tuple(case.run.locking.signals):
+        by_event[id(signal.primitive)].append(signal)
+    for signals in by_event.values():
+        for task in {signal.task for signal in signals if signal.verb == "clear"}:
+            own = [signal for signal in signals if signal.task is task]
+            for clear, wait in itertools.pairwise(own):
+                if (clear.verb, wait.verb) == ("clear", "wait"):
+                    yield from _check(
+                        case, clear, wait, [signal for signal in signals if signal.verb == "set"]
+                    )
+
+
+def _before(signal: Signal) -> list[Access]:
+    return signal.log[max(signal.log_length - _LOOK_BACK, 0) : signal.log_length]
+
+
+def _check(case: Case, clear: Signal, wait: Signal, sets: list[Signal]) -> Iterator[Finding]:
+    looked_again = {access.variable.gate for access in clear.log[clear.log_length : wait.log_length]}
+    unordered = {(pair.access.site, pair.rival.site) for pair in case.pairs}
+    for check in _before(clear):
+        if check.operation.writes or check.skipped or check.variable.gate in looked_again:
+            continue
+        for setting in sets:
+            changes = (
+                write
+                for write in _before(setting)
+                if write.variable.gate is check.variable.gate and write.operation.writes
+            )
+            change = next(changes, None)
+            if change is None or setting.task is clear.task or not clear.locks.isdisjoint(setting.locks):
+                continue
+            if (check.site, change.site) in unordered and _decides(check, wait):
+                yield from _report(case, check, clear, wait, setting)
+                return
+
+
+def _decides(check: Access, wait: Signal) -> bool:
+    frames = calls_of(wait.stack)
+    paths = paths_between(check, wait.stack, point_of_frame(frames[0]), True) if frames else None
+    return bool(paths and result_level(paths[0]) and paths[1].top.node in flow_from(paths[0].top).controlled)
+
+
+def _report(case: Case, check: Access, clear: Signal, wait: Signal, setting: Signal) -> Iterator[Finding]:
+    name, primary = (
+        name_of(check),
+        innermost(case, clear.stack, "a signal sent since the check is wiped here"),
+    )
+    if primary is not None:
+        yield case.finding(
+            "lost-wakeup",
+            "error",
+            f"a thread can miss the signal that {name} has changed, and wait forever",
+            name,
+            primary,
+            related=others(
+                primary,
+                case.place(check.site, "checked here"),
+                innermost(case, wait.stack, "waits here without checking again"),
+                innermost(case, setting.stack, "another task signals here"),
+            ),
+            stacks=(
+                case.stack(clear.task, "clears the event", clear.stack),
+                case.stack(setting.task, "sets it", setting.stack),
+            ),
+            fix=Fix(f"clear the event before checking {name}"),
+        )

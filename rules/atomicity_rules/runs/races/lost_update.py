@@ -1,0 +1,74 @@
+"""A value is read, and something computed from it is written back, while another task writes it too."""
+
+from collections.abc import Iterator
+
+from atomicity._containers import Effect
+from atomicity._memory import Part
+from atomicity._observe.accesses import Access
+from atomicity_rules.runs.case import Case, Verdict, holding, name_of
+from atomicity_rules.runs.flow import Level
+from atomicity_rules.runs.regions import Pair, Region
+
+_LABELS = ("read here", "written here")
+
+
+def judge(case: Case) -> Iterator[Verdict]:
+    for pair in case.pairs:
+        if pair.access.operation.effect not in (Effect.STORE, Effect.ADD):
+            continue
+        for region in case.regions(pair.access):
+            if is_update(region) and _intrudes(case, region, pair):
+                yield _verdict(case, region, pair.rival)
+                break
+
+
+def is_update(region: Region) -> bool:
+    first, last = region.first, region.last
+    if region.data is not Level.COMPUTED:
+        return False
+    if last.operation.effect is Effect.STORE and first.variable is last.variable:
+        return last.variable.key is not Part.REST
+    # A number taken from the size, as in `ids[name] = len(ids)`.
+    return first.operation.effect is Effect.SIZE and last.resizes and type(last.new.scalar) is int
+
+
+def _intrudes(case: Case, region: Region, pair: Pair) -> bool:
+    rival = pair.rival
+    if not region.admits(rival):
+        return False
+    if pair.ordered:  # a task that saves a value and puts it back later means to overwrite
+        return any(map(is_update, case.regions(rival)))
+    if not rival.operation.writes:
+        return region.is_entered_by(rival)
+    if region.first.operation.effect is Effect.SIZE:
+        return rival.resizes
+    return rival.variable is region.last.variable or rival.operation.effect is Effect.CLEAR
+
+
+def _verdict(case: Case, region: Region, rival: Access) -> Verdict:
+    if region.is_split and not region.last.locks.isdisjoint(rival.locks):
+        message = "{} is read under one hold of a lock and written under the next, so an update can be lost"
+        return case.region_verdict("split-critical-section", "error", message, region, rival, _LABELS)
+    if region.locks and not rival.locks and rival.operation.writes:
+        return _unguarded(case, region, rival)
+    message = "two threads can both read {} before either writes it"
+    if rival.operation.writes and not case.regions(rival):
+        message = "another thread can write {} between this read and this write, and its write is then lost"
+    return case.region_verdict("lost-update", "error", message, region, rival, _LABELS)
+
+
+def _unguarded(case: Case, region: Region, rival: Access) -> Verdict:
+    """The update holds its lock, so the edit belongs at the write that does not."""
+    name, lines = name_of(rival), (rival.site.line, rival.site.end_line)
+    finding = case.finding(
+        "unguarded-access",
+        "error",
+        f"{name} is written without the lock under which another thread updates it",
+        name,
+        case.place(rival.site, "written here, holding no lock"),
+        region=lines,
+        related=(case.place(region.opening.top, f"updated here, {holding(region.locks)}"),),
+        stacks=(case.stack_of(rival), case.stack_of(region.last)),
+        fix=case.hold_a_lock(lines, [region.last]),
+    )
+    return Verdict(finding, rival.variable, (rival,))

@@ -1,0 +1,119 @@
+"""What the pytest plugin and `atomicity run` both do around their runs."""
+
+from __future__ import annotations
+
+import json
+import subprocess
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from atomicity._instrument.loader import finder
+from atomicity._instrument.selection import Selection
+from atomicity._policy import Scheduler, policy_for
+from atomicity._run import Run
+from atomicity._waiting import patches
+from atomicity_analyzer.hints import hints_for
+from atomicity_report.files import project_path
+from atomicity_report.merge import merge
+from atomicity_report.model import Report, UserError
+from atomicity_report.storage import from_data, to_data
+from atomicity_rules.runs.judge import family_of
+from atomicity_rules.settings import MODES, Settings
+
+_STATIC_PASS_LIMIT = 45
+
+
+class Session:
+    """Instruments the chosen code from `install` on."""
+
+    def __init__(self, settings: Settings, sources: Sequence[str], base: Path) -> None:
+        self.settings = settings
+        try:
+            self.selection = Selection(sources or settings.source, settings.root, base)
+        except ValueError as error:
+            raise UserError(str(error)) from None
+        self.test_paths: set[str] = set()
+        self._cache = settings.ensure_cache_dir()
+        self._hints: dict[str, Mapping[str, Any]] = {}
+        self._reported: set[str] = set()
+
+    def install(self) -> None:
+        patches.install()
+        finder.rewriter = policy_for(self.settings.mode).rewriter(self.settings.flat())
+        finder.cache_folder = self._cache and self._cache / "code"
+        finder.selectors.append(self.selection)
+        finder.install()
+        finder.catch_up(self.selection)
+
+    def uninstall(self) -> None:
+        finder.uninstall()
+        finder.selectors.clear()
+        patches.uninstall()
+
+    def check_sources(self) -> None:
+        unknown = self.selection.unknown_names()
+        if unknown:
+            raise UserError(
+                f"the source {unknown[0]!r} is neither a path that exists nor a module that can be imported"
+            )
+
+    def new_run(self, settings: Settings, scheduler: Scheduler | None = None) -> Run:
+        return Run(settings.mode, settings.flat(), self._hints_for, scheduler)
+
+    def _hints_for(self, path: str) -> Mapping[str, Any]:
+        if path not in self._hints:
+            self._hints[path] = hints_for(Path(path), self._cache)
+        return self._hints[path]
+
+    def progress(self) -> Report:
+        """What has been instrumented since the last call."""
+        if len(finder.loaded) + len(finder.complaints) == len(self._reported):
+            return Report()
+        paths = [path for path in tuple(finder.loaded) if path not in self._reported]
+        complaints = [complaint for complaint in tuple(finder.complaints) if complaint not in self._reported]
+        self._reported.update(paths, complaints)
+        modules = [
+            project_path(Path(path), self.settings.root) for path in paths if path not in self.test_paths
+        ]
+        return Report(stats={"instrumented": modules, "notices": complaints})
+
+
+def corroborate(report: Report, settings: Settings) -> Report:
+    """Add what the static pass says of the same bugs. Its libraries stay out of this process."""
+    if not any(finding.severity != "note" for finding in report.findings):
+        return report
+    request = {
+        "root": str(settings.root),
+        "settings": settings.flat(),
+        "findings": to_data(report)["findings"],
+    }
+    command = [sys.executable, "-P", "-m", f"{__package__}.corroboration"]
+    try:
+        done = subprocess.run(
+            command,
+            input=json.dumps(request),
+            capture_output=True,
+            text=True,
+            timeout=_STATIC_PASS_LIMIT,
+            check=True,
+        )
+        findings = from_data(Report, json.loads(done.stdout)).findings
+    except (OSError, ValueError, subprocess.SubprocessError) as error:
+        detail = getattr(error, "stderr", None)
+        cause = (
+            detail.strip().splitlines()[-1]
+            if isinstance(detail, str) and detail.strip()
+            else type(error).__name__
+        )
+        return merge([report, Report(stats={"notices": [f"the static pass added nothing: {cause}"]})])
+    return Report(findings, report.stats, report.problems, report.scope)
+
+
+def summary(stats: Mapping[str, Any]) -> Iterator[str]:
+    """The lines that each enforcing mode adds below the findings."""
+    for mode in MODES:
+        family = family_of(mode) if mode in stats else None
+        if family is not None:
+            yield from family.summary(stats[mode])

@@ -1,0 +1,1 @@
+"""Rewrites chosen modules at import so that their accesses pass through the probes."""

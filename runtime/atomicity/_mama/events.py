@@ -1,0 +1,77 @@
+"""What MAMA tells the rules."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from typing import Literal
+
+from atomicity._access import variable_name
+from atomicity._mama.locks import WRITING, Grant, Request, Scope
+from atomicity._memory import Variable
+from atomicity._sites import Site, Stack
+from atomicity._tasks import Task
+
+# "downgrade": tasks went ahead on a write that was taken to be the only one, and that proved wrong.
+Cause = Literal["upgrade", "cycle", "polling", "blocked", "stalled", "downgrade"]
+
+
+@dataclass(frozen=True)
+class Contention:
+    """`waiter` wanted, at `site`, a lock that `holder` took at `first_site` and used at `last_site`."""
+
+    name: str
+    variable: Variable
+    scope: Scope
+    waiter: Task
+    site: Site
+    stack: Stack
+    wants_write: bool
+    holder: Task
+    first_site: Site
+    last_site: Site
+    holds_write: bool
+
+    @classmethod
+    def of(cls, request: Request, grant: Grant) -> Contention:
+        lock = request.lock
+        return cls(
+            variable_name(lock.variable, grant.site), lock.variable, lock.scope,
+            request.holder.task, request.site, request.stack, bool(request.mode & WRITING),
+            grant.holder.task, grant.first_site, grant.site, bool(grant.modes & WRITING),
+        )  # fmt: skip
+
+    def __str__(self) -> str:
+        return (
+            f"{self.waiter.name} waits at {_place(self.site)} for {self.name}, "
+            f"which {self.holder.name} has held since {_place(self.first_site)}"
+        )
+
+
+def _place(site: Site) -> str:
+    return f"{os.path.basename(site.path)}:{site.line}"
+
+
+@dataclass(frozen=True)
+class Break:
+    """An unsafe deadlock. The first contention's holder lost its lock, unless `raised`."""
+
+    cause: Cause
+    contentions: tuple[Contention, ...]
+    raised: bool = False
+    # Where that holder was, if it was not waiting for MAMA itself.
+    holder_stack: Stack | None = None
+
+    def __str__(self) -> str:
+        kind = "upgrade" if self.cause == "upgrade" else "liveness"
+        return f"MAMA {kind} deadlock: {'; '.join(map(str, self.contentions))}"
+
+
+@dataclass
+class Serialization:
+    """All the waiting for the locks of one name, with the longest single wait."""
+
+    longest: Contention
+    longest_seconds: float = 0.0
+    seconds: float = 0.0
+    waits: int = 0

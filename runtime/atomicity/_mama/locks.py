@@ -1,0 +1,110 @@
+"""The locks' state. Nothing here blocks; the policy's mutex guards all of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal
+
+from atomicity import _real
+from atomicity._memory import Variable
+from atomicity._sites import Site, Stack
+from atomicity._tasks import Task
+
+if TYPE_CHECKING:
+    from atomicity._waiting.seam import Wait
+
+# A task that locks one item also takes an intention on its container, which excludes operations on the
+# whole container but not on other items.
+READS_ITEMS, WRITES_ITEMS, READ, WRITE = 1, 2, 4, 8
+EXCLUDES = {
+    READS_ITEMS: WRITE,
+    WRITES_ITEMS: READ | WRITE,
+    READ: WRITES_ITEMS | WRITE,
+    WRITE: READS_ITEMS | WRITES_ITEMS | READ | WRITE,
+}
+COVERED_BY = {
+    READS_ITEMS: READS_ITEMS | WRITES_ITEMS | READ | WRITE,
+    WRITES_ITEMS: WRITES_ITEMS | WRITE,
+    READ: READ | WRITE,
+    WRITE: WRITE,
+}
+WRITING = WRITES_ITEMS | WRITE
+
+Scope = Literal["variable", "item", "container"]
+
+
+class Holder:
+    """A task as MAMA sees it."""
+
+    __slots__ = (
+        "after", "barriers", "loop_tests", "orderings", "parked", "request", "robbed", "sleeps", "steps",
+        "task", "waits",
+    )  # fmt: skip
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self.parked: Wait | None = None
+        self.request: Request | None = None
+        self.robbed = False
+        # How often it has met a barrier, waited on the program's ordering, or used that ordering at all.
+        self.barriers = self.waits = self.orderings = 0
+        # Signs of life, from which a waiter tells a busy holder from a stalled one.
+        self.steps = self.sleeps = self.loop_tests = 0
+        # Tasks still running whose writes it has seen through a downgrade, with their `waits` then.
+        self.after: dict[Holder, int] = {}
+
+
+class Grant:
+    __slots__ = (
+        "barriers", "downgraded", "first_site", "holder", "modes", "orderings", "read_first", "site",
+        "stores", "waits", "wrote_last",
+    )  # fmt: skip
+
+    def __init__(self, holder: Holder, site: Site, reads: bool, stores: int) -> None:
+        self.holder = holder
+        self.modes = 0
+        self.first_site = site
+        self.read_first = reads
+        self.stores = stores  # the variable's count when this was granted
+        self.downgraded = False
+        self.touch(site, not reads)
+
+    def touch(self, site: Site, writes: bool) -> None:
+        holder = self.holder
+        self.site, self.wrote_last = site, writes
+        self.barriers, self.waits, self.orderings = holder.barriers, holder.waits, holder.orderings
+
+
+class Lock:
+    """Grants of a task that has ended stay until the next request finds them."""
+
+    __slots__ = ("after", "grants", "queue", "scope", "variable")
+
+    def __init__(self, variable: Variable, scope: Scope) -> None:
+        self.variable = variable
+        self.scope = scope
+        self.grants: dict[Holder, Grant] = {}
+        self.queue: tuple[Request, ...] = ()
+        # As `Holder.after`, left by earlier holders, with the modes that they held.
+        self.after: dict[Holder, tuple[int, int]] | None = None
+
+
+@dataclass(eq=False)
+class Request:
+    holder: Holder
+    lock: Lock
+    mode: int
+    site: Site
+    writes: bool
+    stack: Stack = Stack(())
+    began: float = field(default_factory=_real.monotonic)
+    blockers: list[Grant] = field(default_factory=list)
+    last_blocker: Grant | None = None
+    granted: bool = False
+    # Set when `on-deadlock` is "raise": the waiter is to raise with this message.
+    refusal: str = ""
+    rereads: int = 0
+
+    @property
+    def waited(self) -> float:
+        return _real.monotonic() - self.began

@@ -1,0 +1,222 @@
+"""Shadow memory: the runtime's record of each shared object and of the variables in it."""
+
+from __future__ import annotations
+
+import enum
+import sys
+import weakref
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+from atomicity._containers import Kind, type_attribute, type_name
+from atomicity._tasks import Context, Stamp, Task, Token
+from atomicity._types import SCALARS, info_of, known_types
+
+if TYPE_CHECKING:
+    from atomicity._observe.accesses import Access, History
+
+# Past this many keys of one container, the observer lumps the rest together.
+MOST_KEYS = 4096
+_FIRST_SWEEP = 256
+
+
+class Variable:
+    """An attribute, a global, a closure cell, one key of a container, or a container as a whole."""
+
+    __slots__ = (
+        "gate", "history", "key", "latest", "passes", "shadow", "stamps", "stores", "vague", "version",
+    )  # fmt: skip
+
+    def __init__(self, shadow: Shadow, key: Hashable, gate: Variable | None = None) -> None:
+        self.shadow = shadow
+        self.key = key
+        # A write to any part of a container is also posted to its gate, so one comparison shows news.
+        self.gate = gate or self
+        # Equal keys may have other variables than this one.
+        self.vague = False
+        # (site, context) pairs that were seen before, each with the gate's version at that time.
+        self.passes: dict[tuple[str, Context], int] = {}
+        self.version = 0
+        self.stores = 0  # completed writes, where a stand-in made them
+        self.latest: Stamp | None = None
+        self.stamps: dict[int, Stamp] | None = None
+        self.history: History | None = None
+
+    @property
+    def is_item(self) -> bool:
+        """Whether it is part of a container's contents, as opposed to an attribute or a name."""
+        return self.gate is not self or self.key is Part.ANY
+
+    @property
+    def name(self) -> str:
+        if self.is_item:
+            return self.shadow.label or f"{self.shadow.type_name} object"
+        return f"{self.shadow.type_name}.{self.key}"
+
+
+class Part(enum.Enum):
+    """The keys of the variables that are no single item."""
+
+    WHOLE = "whole"  # operations that name no key
+    ANY = "any"  # the gate
+    REST = "rest"  # items past MOST_KEYS
+
+
+class Shadow:
+    """Outlives its object only inside findings. `shadows` never maps a dead object's id to one."""
+
+    __slots__ = (
+        "accumulated", "changed", "confined_to", "creator", "fields", "items", "kind", "label", "passes",
+        "pinned", "policy_state", "publication", "reference", "targets", "type_name", "whole", "__weakref__",
+    )  # fmt: skip
+
+    def __init__(self, name: str, kind: Kind | None, creator: Task | None) -> None:
+        self.type_name = name
+        self.kind = kind
+        self.creator = creator
+        self.label = ""  # the variable in which the object was first seen
+        self.fields: dict[Any, Variable] = {}
+        self.items: dict[Any, Variable] = {}
+        self.whole: Variable | None = None
+        self.targets: dict[str, Variable] = {}  # by the site that assigns to it
+        # Attribute reads that the probe may skip, by site.
+        self.passes: dict[str, Context] = {}
+        self.pinned: object = None
+        self.reference: _Reference | None = None
+        self.confined_to = 0  # the thread whose thread-local storage leads here
+        self.publication: Access | None = None  # its creator's store of it into a shared variable
+        # The sequence numbers of the last recorded write to it, and of the last that built on its state.
+        self.changed = self.accumulated = 0
+        self.policy_state: Any = None
+
+    def field(self, name: str) -> Variable:
+        return self.fields.get(name) or self.fields.setdefault(name, Variable(self, name))
+
+    def contents(self) -> Variable:
+        """The container as a whole."""
+        whole = self.whole
+        if whole is None:
+            fresh = Variable(self, Part.WHOLE, Variable(self, Part.ANY))
+            whole = self.whole = self.items.setdefault(Part.WHOLE, fresh)
+        return whole
+
+    def item(self, key: Hashable, vague: bool = False) -> Variable:
+        variable = self.items.get(key)
+        if variable is None:
+            if len(self.items) > MOST_KEYS:
+                key, vague = Part.REST, True
+            variable = Variable(self, key, self.contents().gate)
+            variable.vague = vague
+            variable = self.items.setdefault(key, variable)
+        return variable
+
+
+class _Reference(weakref.ref):  # type: ignore[type-arg]
+    __slots__ = ("address",)
+    address: int
+
+
+# By the object's id. A token marks an object that only its maker has touched.
+shadows: dict[int, Shadow | Token] = {}
+UNKNOWN = Token(None)
+# Objects that take no weak reference are kept alive instead, or another could take over their id.
+_pinned: dict[int, Shadow] = {}
+_next_sweep = _FIRST_SWEEP
+
+
+def shadow_of(value: object) -> Shadow:
+    address = id(value)
+    found = shadows.get(address, UNKNOWN)
+    if isinstance(found, Shadow):
+        return found
+    info = info_of(value)
+    shadow = Shadow(type_name(value) if info.is_class else info.name, info.container, found.task)
+    if found is not UNKNOWN and shadows.get(address) is found:
+        shadows.pop(address, None)
+    winner = shadows.setdefault(address, shadow)
+    if winner is not shadow:
+        return shadow_of(value)
+    try:
+        reference = shadow.reference = _Reference(value, _forget)
+        reference.address = address
+    except TypeError:
+        shadow.pinned = value
+        _pinned[address] = shadow
+        if len(_pinned) > _next_sweep:
+            sweep()
+    return shadow
+
+
+def _forget(reference: _Reference, table: dict[int, Shadow | Token] = shadows) -> None:
+    table.pop(reference.address, None)
+
+
+def namespace_shadow(namespace: dict[str, Any]) -> Shadow:
+    """The shadow of a module's globals, whose keys and attributes are the same variables."""
+    shadow = shadow_of(namespace)
+    if shadow.fields is not shadow.items:
+        name = dict.get(namespace, "__name__")
+        shadow.type_name = name.rpartition(".")[2] if type(name) is str else "module"
+        shadow.fields = shadow.items
+    return shadow
+
+
+def sweep() -> None:
+    """Let go of the pinned objects that the program has dropped."""
+    global _next_sweep
+    for address, shadow in tuple(_pinned.items()):
+        if sys.getrefcount(shadow.pinned) <= 2:
+            _unpin(address, shadow)
+    _next_sweep = max(_FIRST_SWEEP, 2 * len(_pinned))
+
+
+def sweep_if_cheap() -> None:
+    if 0 < len(_pinned) <= _FIRST_SWEEP:
+        sweep()
+
+
+def unpin_all() -> None:
+    """Let go of every pinned object, at the price of forgetting its accesses."""
+    for address, shadow in tuple(_pinned.items()):
+        _unpin(address, shadow)
+
+
+def _unpin(address: int, shadow: Shadow) -> None:
+    if _pinned.pop(address, None) is not None:
+        shadows.pop(address, None)
+        shadow.pinned = None
+
+
+def forget_everything() -> None:
+    for shadow in tuple(shadows.values()):
+        if isinstance(shadow, Shadow):
+            shadow.reference = None
+    unpin_all()
+    shadows.clear()
+    known_types.clear()
+
+
+_IDENTITY_HASHES = (object.__hash__, enum.Enum.__hash__, type.__hash__)
+_LONGEST_KEY = 16
+
+
+def key_of(key: Any, depth: int = 0) -> tuple[Hashable, bool]:
+    """A stand-in for a container's key that never runs the program's `__hash__` or `__eq__`.
+
+    The second result says that it is vague: an equal key might get another stand-in.
+    """
+    cls = type(key)
+    if id(cls) in SCALARS:
+        return key, False
+    hashing = type_attribute(cls, "__hash__")
+    if hashing is tuple.__hash__ and depth < 4 and tuple.__len__(key) <= _LONGEST_KEY:
+        parts = [key_of(part, depth + 1) for part in tuple.__iter__(key)]
+        return tuple(part for part, _ in parts), any(vague for _, vague in parts)
+    if issubclass(cls, str):
+        return str.__str__(key), hashing is not str.__hash__
+    if issubclass(cls, int):
+        return int.__index__(key), hashing is not int.__hash__
+    if not cls.__weakrefoffset__:
+        # Pinning a mere key would delay its finalizer, and its id alone may be reused.
+        return Part.REST, True
+    return shadow_of(key), not any(hashing is identity for identity in _IDENTITY_HASHES)

@@ -1,0 +1,117 @@
+"""The two protocols through which a run is steered: the policy and the scheduler."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+
+if TYPE_CHECKING:
+    from atomicity._containers import Operation
+    from atomicity._instrument.rewriter import Rewriter
+    from atomicity._memory import Variable
+    from atomicity._run import Run
+    from atomicity._sites import Site
+    from atomicity._tasks import Task
+    from atomicity._waiting.seam import Wait
+
+MODES = ("detect", "mama", "colorama", "janus")
+
+
+class Policy:
+    """How a mode enforces atomicity. This base enforces nothing, and is `detect`.
+
+    Every method that takes a task is called on that task's own thread.
+    """
+
+    # Probes run even while there is only one task.
+    always_on: ClassVar[bool] = False
+    # Whether `access` needs calling at all.
+    guards_accesses: ClassVar[bool] = False
+
+    # As `COMMON_SETTINGS`.
+    defaults: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+
+    @classmethod
+    def rewriter(cls, settings: dict[str, Any]) -> type[Rewriter]:
+        """How modules are instrumented for this mode."""
+        from atomicity._instrument.rewriter import Rewriter
+
+        return Rewriter
+
+    def start(self) -> None:
+        """The run has begun."""
+
+    def finish(self) -> None:
+        """The run is over: let go of every task, and leave events and counts on the run."""
+
+    def warnings(self) -> list[str]:
+        """After the run: what `enforce` tells a program that has no report to read."""
+        return []
+
+    def protected(self, variable: Variable) -> bool:
+        """After the run: whether the policy, and not the program, kept this variable's regions atomic."""
+        return False
+
+    def access(self, task: Task, site: Site, variable: Variable, operation: Operation, key: Hashable) -> bool:
+        """Called before an access, which it may delay. `key` tells apart items that share a variable.
+
+        True lets the task repeat the access unasked until `Task.refresh`.
+        """
+        return True
+
+    def annotation(
+        self, task: Task, site: Site, verb: str, owner: object, key: object, is_item: bool
+    ) -> None:
+        """A `# atomicity: VERB EXPRESSION` comment was reached. `key` is MISSING for a bare name."""
+
+    def task_began(self, task: Task) -> None:
+        """Called before the task's first line."""
+
+    def body(self, task: Task, function: Callable[..., Any]) -> Callable[..., Any]:
+        """What to call in place of a thread's bound `run` or a job's function."""
+        return function
+
+    def task_ended(self, task: Task) -> None:
+        """Called after the task's last line."""
+
+    def waits(self, task: Task, wait: Wait) -> None:
+        """The task is about to block, or to sleep."""
+
+    def resumed(self, task: Task, wait: Wait) -> None:
+        """The wait is over, however it ended."""
+
+    def ordered(self, task: Task, kind: str, blocking: bool) -> None:
+        """The task used one of the program's ordering primitives, whether or not it had to wait."""
+
+    def polled(self, task: Task) -> None:
+        """The task asked an ordering primitive whether it may go on, and it may not."""
+
+
+class Scheduler(Protocol):
+    """Runs one task at a time. With one in place no access is skipped and no wait really blocks."""
+
+    def task_created(self, parent: Task, task: Task) -> None:
+        """On the parent's thread, before the task can begin. A job may never begin."""
+
+    def task_began(self, task: Task) -> None: ...
+
+    def task_ended(self, task: Task) -> None: ...
+
+    def point(self, task: Task, site: Site | None, subject: object, operation: Operation | str) -> None:
+        """Before an access to a `Variable`, or before the named use of a primitive."""
+
+    def block(self, task: Task, wait: Wait) -> bool:
+        """Return True once `wait.attempt(0)` has, or False if the wait times out."""
+
+
+def policy_for(mode: str) -> type[Policy]:
+    if mode not in MODES:
+        raise ValueError(f"unknown mode {mode!r}; choose from {', '.join(MODES)}")
+    if mode == "detect":
+        return Policy
+    policy: type[Policy] = importlib.import_module(f"atomicity._{mode}.policy").POLICY
+    return policy

@@ -1,0 +1,10 @@
+"""The interpreter's own primitives, saved before we, or a test's mocks, replace them."""
+
+import _thread
+import time
+
+allocate_lock = _thread.allocate_lock
+allocate_rlock = _thread.RLock
+get_ident = _thread.get_ident
+monotonic = time.monotonic
+sleep = time.sleep

@@ -1,0 +1,105 @@
+"""`Condition`, in whose `wait` every event, semaphore, barrier, queue and future really blocks."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from typing import Any
+
+from atomicity import _real
+from atomicity._run import state
+from atomicity._tasks import Stamp, Task, current
+from atomicity._waiting import seam
+from atomicity._waiting.locks import Mutex
+from atomicity._waiting.patching import around
+
+# The purpose of a wait that is the interpreter's own business, such as for a new thread to come up.
+UNSEEN = "unseen"
+
+
+class Purpose:
+    """Says, for the length of a `with`, which primitive the waits inside it belong to."""
+
+    __slots__ = ("_outer", "_purpose", "_task")
+
+    def __init__(self, task: Task, kind: str, subject: object, awaited: Task | None = None) -> None:
+        self._task = task
+        self._purpose = kind, subject, awaited
+
+    def __enter__(self) -> None:
+        self._outer, self._task.purpose = self._task.purpose, self._purpose
+
+    def __exit__(self, *exception: object) -> None:
+        self._task.purpose = self._outer
+
+
+class _Waiter:
+    """What `Condition.notify` releases. It carries the notifier's stamp to the one task that it wakes."""
+
+    __slots__ = ("lock", "stamp", "wants_stamp")
+
+    def __init__(self, wants_stamp: bool) -> None:
+        self.lock = _real.allocate_lock()
+        self.lock.acquire()
+        self.wants_stamp = wants_stamp
+        self.stamp: Stamp | None = None
+
+    def release(self) -> None:
+        if self.wants_stamp:
+            self.stamp = current().release()
+        self.lock.release()
+
+    def attempt(self, seconds: float | None) -> bool:
+        return self.lock.acquire(True, -1 if seconds is None else seconds)
+
+
+def note_signal(task: Task, verb: str, primitive: object) -> None:
+    run = state.run
+    if run is not None and run.on:
+        run.locking.signalling(task, verb, primitive)
+
+
+@around(threading.Condition, "__init__")
+def _initialize(original: Any, condition: Any, *arguments: Any, **keywords: Any) -> None:
+    original(condition, *arguments, **keywords)
+    if issubclass(type(condition._lock), Mutex):
+        condition._lock.in_condition = True
+
+
+@around(threading.Condition, "wait")
+def _wait(original: Any, condition: Any, timeout: float | None = None) -> Any:
+    task = current()
+    kind, subject, awaited = task.purpose or ("condition", condition, None)
+    if kind == UNSEEN or not condition._is_owned():
+        return original(condition, timeout)
+    if timeout is not None and not timeout > 0:
+        seam.polled(task)
+        return original(condition, timeout)
+    is_own = kind == "condition"
+    if is_own:
+        note_signal(task, "wait" if timeout is None else "timed wait", condition)
+    waiter = _Waiter(is_own)
+    condition._waiters.append(waiter)
+    saved = condition._release_save()
+    notified = False
+    try:
+        notified = seam.block(task, seam.Wait(kind, subject, waiter.attempt, timeout, awaited))  # type: ignore[arg-type]
+        return notified
+    finally:
+        condition._acquire_restore(saved)
+        if not notified:
+            with contextlib.suppress(ValueError):
+                condition._waiters.remove(waiter)
+        if waiter.stamp is not None:
+            task.acquire(waiter.stamp)
+        if is_own:
+            seam.ordered(task, "wait", blocking=True)
+
+
+@around(threading.Condition, "notify")
+def _notify(original: Any, condition: Any, n: int = 1) -> None:
+    original(condition, n)
+    if issubclass(type(condition._lock), Mutex):
+        task = current()
+        note_signal(task, "notify", condition)
+        seam.ordered(task, "notify", blocking=False)
