@@ -245,6 +245,8 @@ class Class:
 class Module:
     # Set by whoever loads the facts, since two files may have the same content.
     path: str = ""
+    # The path as messages should show it.
+    label: str = ""
     name: str = ""
     line_count: int = 0
     functions: dict[str, Function] = field(default_factory=dict)

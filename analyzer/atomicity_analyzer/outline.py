@@ -213,7 +213,7 @@ def guard_at(project: Project, path: str, line: int, column: int) -> Guarding | 
         h.lock for h in project.bodies[function].holds.get(event.index, ())
     }
     declared = project.declarations.guarded.get(variable)
-    reason = next((side.reason.text for access in accesses for side in sharing.sides(access)), "")
+    reason = next((str(side.reason) for access in accesses for side in sharing.sides(access)), "")
     return Guarding(
         str(variable),
         event.line,

@@ -101,7 +101,7 @@ class Project:
                 self.summaries[function] = summarize(function, self.bodies[function], self.summaries)
             for function, old in before.items():
                 summary = self.summaries[function]
-                self.regions[function] = find_regions(function, summary.accesses)
+                self.regions[function] = find_regions(function, self.bodies[function], summary.accesses)
                 if old is None or not summary.looks_like(old):
                     stale.update(caller for caller, _ in self.callers.of.get(function, ()))
 

@@ -4,7 +4,8 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from atomicity_analyzer.facts import Event, Function, Guard, Op
-from atomicity_analyzer.linking.objects import Access, Hold
+from atomicity_analyzer.linking.objects import Access, Body, Hold
+from atomicity_analyzer.local import certain_after
 from atomicity_analyzer.operations import BINDINGS
 
 _RELIANT_READS = (Op.ITEM, Op.PICK, Op.BASE)
@@ -33,7 +34,7 @@ class Region(NamedTuple):
         return self.function.events[self.guard.decision]
 
 
-def find_regions(function: Function, accesses: list[Access]) -> list[Region]:
+def find_regions(function: Function, body: Body, accesses: list[Access]) -> list[Region]:
     """`accesses` are in the order of their events."""
     regions = []
     earlier: dict[object, list[Access]] = defaultdict(list)
@@ -43,9 +44,12 @@ def find_regions(function: Function, accesses: list[Access]) -> list[Region]:
             for read in reads[-_MAX_READS:]:
                 if read.event is not act.event and _concerns(read, act):
                     flows = act.writes and read.event.index in act.deps and read.flow == "data"
-                    if flows or (is_drain(read, act) and read.event.reaches(act.event)):
+                    if flows or is_drain(read, act):
                         regions.append(Region(read, act, None))
                     if guard := _guard_on(function, read, act):
+                        if read.op is Op.LOAD and act.op not in BINDINGS and len(read.trail) == 1:
+                            # A container's truth is read by the test, however long ago it was loaded.
+                            read = read._replace(holds=body.holds.get(guard.decision, ()))
                         regions.append(Region(read, act, guard))
         if not act.writes and act.op is not Op.BASE and act.flow:
             reads.append(act)
@@ -54,13 +58,21 @@ def find_regions(function: Function, accesses: list[Access]) -> list[Region]:
 
 def is_drain(read: Access, act: Access) -> bool:
     """Whether a container is gone through and then emptied, on the belief that all of it was seen."""
-    if read.op not in (Op.SNAPSHOT, Op.ITERATE) or read.inner:
+    if read.op not in (Op.SNAPSHOT, Op.ITERATE) or read.inner or max(len(read.trail), len(act.trail)) > 2:
+        return False
+    if not certain_after(read.event, act.event) or (len(act.trail) > 1 and act.origin.event.context.guards):
         return False
     event = act.origin.event
     return act.op is Op.CLEAR or (act.op is Op.STORE and event.value[0][0] == "t" and not event.deps)
 
 
 def _concerns(read: Access, act: Access) -> bool:
+    if (
+        read.variable.scope == "class"
+        and read.place != act.place
+        and "?" in (read.place[0][0], act.place[0][0])
+    ):
+        return False
     if read.op in BINDINGS or act.op in BINDINGS:
         return not act.inner and (act.op is not Op.BASE or read.op is Op.LOAD)
     return read.inner == act.inner

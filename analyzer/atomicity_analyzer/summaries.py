@@ -11,7 +11,7 @@ from atomicity_analyzer.refs import is_stable
 
 # An access is seen through this many calls, and a lock operation through this many.
 MAX_ACCESS_DEPTH = 3
-MAX_SYNC_DEPTH = 10
+MAX_SYNC_DEPTH = 7
 _MAX_EXPORTED = 32
 _MAX_PATH = 7
 

@@ -57,8 +57,6 @@ class _Linker:
             elif op is Op.IMPORT:
                 self._threads.imports(event)
         always = list(self._decorator_holds()) if function.decorators and function.events else []
-        if always or self._acquired or self._entered:
-            self._spread(always)
         body.drops = tuple(
             release
             for release in self._releases
@@ -66,6 +64,8 @@ class _Linker:
                 h.lock == release.lock and h.site.event.index < release.event.index for h in self._acquired
             )
         )
+        if always or self._acquired or self._entered or body.drops:
+            self._spread(always)
         return body
 
     def _call(self, event: Event) -> None:
@@ -80,6 +80,8 @@ class _Linker:
         if len(ref) > 1 and ref[-1] in ("acquire", "release", "acquire_lock", "release_lock"):
             if not any(sync.event is event for sync in self._body.syncs):
                 lock = lock_at(resolver, function, ref[:-1]) or presumed_lock(resolver, function, ref[:-1])
+                if lock is None and ref[-1].endswith("_lock"):
+                    lock = Lock(Variable(function.module, last_name(ref[:-1]), "local"), "opaque")
                 if lock and ref[-1][0] == "a":
                     self._acquired.append(self._acquire(event, lock, ref[:-1], is_bounded(event, False)))
                 elif lock:
@@ -256,6 +258,10 @@ class _Linker:
             if holds and self._releases:
                 holds = [hold for hold in holds if not self._is_paused(hold, event)]
             holds += [h for h in self._acquired if is_under(function, h.site.event, releases[h], event)]
+            # A function that only releases a lock must have been called with it.
+            for drop in body.drops if not (self._entered or self._acquired) else ():
+                if drop.lock and event.index < drop.event.index:
+                    holds.append(Hold(drop.lock._replace(kind="opaque"), drop.ref, drop.trail[0]))
             for hold in stacked:
                 entered = hold.site.event
                 if entered.reaches(event) and entered.context.withs == withs[: len(entered.context.withs)]:

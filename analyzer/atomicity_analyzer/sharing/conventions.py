@@ -5,12 +5,12 @@ import re
 from atomicity_analyzer.facts import Function, Module
 from atomicity_analyzer.linking.resolver import enclosing_method
 
-_TEST_SUPPORT = re.compile(r"(?:^|\.)(?:tests?|testing|conftest)(?:\.|$)")
+_TEST_SUPPORT = re.compile(r"(?:^|\.)(?:tests?|testing|unittest|conftest)(?:\.|$)")
 # These toolkits may only be called from the thread that runs their event loop.
 _TOOLKITS = frozenset({"tkinter", "PyQt5", "PyQt6", "PySide2", "PySide6", "wx", "curses", "turtle"})
 _CONFIGURES = re.compile(
     r"_*(?:(?:un|de)register|(?:un)?install|set_?[uU]p|tear_?[dD]own|configure|reset|patch|unpatch)(?:_|[A-Z]|$)"
-    r"|.*(?:after_?fork|at_?fork)"
+    r"|.*_test_"
 )
 
 
@@ -24,3 +24,8 @@ def is_single_threaded_module(module: Module) -> bool:
 def configures(function: Function) -> bool:
     """Whether its name says that it sets the process up, or takes it down."""
     return bool(_CONFIGURES.match(enclosing_method(function).name))
+
+
+def follows_a_fork(function: Function) -> bool:
+    """A child process starts with one thread."""
+    return "afterfork" in (name := function.name.replace("_", "").lower()) or "atfork" in name

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from atomicity_analyzer.calls import Callers
-from atomicity_analyzer.facts import MODULE_BODY, Class, Function, Module
+from atomicity_analyzer.facts import MODULE_BODY, Class, Function, Module, Op
 from atomicity_analyzer.linking.objects import Access, Body, Lock, Variable
 from atomicity_analyzer.linking.resolver import Resolver
 from atomicity_analyzer.linking.variables import variable_at
-from atomicity_analyzer.refs import is_attribute, is_stable
+from atomicity_analyzer.refs import Ref, is_attribute, is_stable
 from atomicity_analyzer.sharing import conventions, evidence
 from atomicity_analyzer.sharing.declarations import Declarations
 from atomicity_analyzer.sharing.reach import Reaches, is_outer
@@ -57,7 +57,8 @@ class Sharing:
         for cls, event, home in made:
             for ancestor in resolver.classes.lineage(cls):
                 # A global that is made anew on each call is a current value, not the only one.
-                if home is None or not (function.key == MODULE_BODY or event.context.guards):
+                is_lazy = any(guard.kind != "raised" for guard in event.context.guards)
+                if home is None or not (function.key == MODULE_BODY or is_lazy):
                     self._made_per_call.add(ancestor)
                 elif ancestor not in self._globals:
                     text = f"`{home}` keeps one {cls.name} for the whole process"
@@ -75,7 +76,7 @@ class Sharing:
             if receiver and receiver.ref[0][0] in "gi" and call.callee.binding == "instance":
                 if all(map(is_attribute, receiver.ref[1:])) and self._is_anyones(function):
                     if home := variable_at(resolver, function, receiver.ref):
-                        event, text = call.event, f"any thread can get here through `{home}`"
+                        event, text = call.event, f"any thread can call it through `{home}`"
                         held = {hold.lock for hold in body.holds.get(event.index, ())}
                         side = Side(Reason("global", text, function.module, event.line, event.column))
                         side = side._replace(locks=self._callers.locks(function) | held)
@@ -135,7 +136,7 @@ class Sharing:
         best: Conflict | None = None
         for rival in rivals if mine else ():
             their_locks = self.locks(rival)
-            if held & their_locks:
+            if held & their_locks or self._is_of_subclass(rival, access):
                 continue
             for side in mine:
                 for other in self.sides(rival):
@@ -147,6 +148,21 @@ class Sharing:
                 break
         return best
 
+    def _is_of_subclass(self, rival: Access, access: Access) -> bool:
+        """Whether only a subclass has the rival, and nothing shows threads using that subclass."""
+        theirs, mine = rival.function.owner, access.function.owner
+        if (
+            theirs is None
+            or mine is None
+            or rival.variable.scope != "instance"
+            or theirs.module is mine.module
+        ):
+            return False
+        is_below = mine in self._resolver.classes.lineage(theirs)
+        return (
+            is_below and not rival.holds and all(side.reason.kind != "thread" for side in self.sides(rival))
+        )
+
     def sides(self, access: Access) -> list[Side]:
         function = access.function
         timed = access.event.index if self._bodies[function].spawns else 0
@@ -157,7 +173,13 @@ class Sharing:
 
     def _find_sides(self, access: Access) -> list[Side]:
         function, variable, place = access.function, access.variable, access.place
-        if self.is_private(access) or self._declarations.says("single-threaded", variable, function):
+        if variable.scope == "class" and not self._names_one_class(function, place):
+            return []
+        if (
+            self.is_private(access)
+            or conventions.follows_a_fork(function)
+            or self._declarations.says("single-threaded", variable, function)
+        ):
             return []
         is_common = variable.scope in ("module", "class") or (is_outer(function, place) and is_stable(place))
         sides = []
@@ -167,6 +189,9 @@ class Sharing:
                 continue
             if not path and is_common:
                 per_call = place[0][0] == "c" and (side.many == "again" or not self._outlives(access, side))
+                if not side.many and side.reason.module is not function.module:
+                    # One thread that strays into another module says little about that module.
+                    side = side._replace(reason=side.reason._replace(kind="global"))
                 sides.append(side._replace(many="") if per_call else side)
             elif path and place[: len(path)] == path and not any(s[0] in "(!" for s in place[len(path) :]):
                 # What an object that anyone may use merely refers to need not be anyone's.
@@ -179,6 +204,13 @@ class Sharing:
         if guarded := self._guarded(variable):
             sides = [side if side.reason.is_strong else side._replace(reason=guarded) for side in sides]
         return sides
+
+    def _names_one_class(self, function: Function, place: Ref) -> bool:
+        """False for a class that is passed in or just made, as by a decorator that is still building it."""
+        binder = function.binder(place[0])
+        is_given = len(place) == 2 and binder is not None and binder.receiver != place[0]
+        holders = self._resolver.objects(function, place[:-1])
+        return not (is_given or not is_stable(place)) or not any(each.kind == "class" for each in holders)
 
     def _is_quiet(self, function: Function) -> bool:
         module = function.module
@@ -254,16 +286,28 @@ class Sharing:
         return next((event.line for _, event in stores), 0)
 
     def _guarded(self, variable: Variable) -> Reason | None:
-        """Someone took care to hold a lock while changing the variable, so threads do share it."""
+        """Its owner's lock is held to update it, so threads do share it. A mere reset shows less."""
         if variable not in self._guards:
             self._guards[variable] = None
             for access in self.accesses.get(variable, ()):
-                locks = [lock for lock in self.locks(access) if lock.kind not in ("opaque", "async-lock")]
-                if access.writes and locks:
-                    text = f"{access.function.name}() holds `{min(map(str, locks))}` to change it"
-                    event = access.event
+                event = access.event
+                is_reset = access.op is Op.CLEAR or (
+                    access.op is Op.STORE and event.value[0][0] == "t" and not event.deps
+                )
+                locks = self.locks(access) if access.writes and not is_reset else ()
+                if names := [str(lock) for lock in locks if self.belongs_with(lock, variable)]:
+                    text = f"{access.function.name}() holds `{min(names)}` to change it"
                     self._guards[variable] = Reason(
                         "guarded", text, access.function.module, event.line, event.column
                     )
                     break
         return self._guards[variable]
+
+    def belongs_with(self, lock: Lock, variable: Variable) -> bool:
+        """Whether a mutex is near enough to a variable to be meant for it, rather than held by chance."""
+        if lock.kind in ("opaque", "async-lock"):
+            return False
+        if isinstance(variable.owner, Class):
+            if any(lock == owned for owned, _, _ in self.locks_of(variable.owner)):
+                return True
+        return lock.variable.module is variable.module or lock.variable.scope == "local"

@@ -70,7 +70,7 @@ class Reaches:
         what = "jobs of an executor" if spawn.kind == "executor" else "threads" if many else "a thread"
         reason = Reason(
             "thread",
-            f"{target.name}() runs in {what} started here",
+            f"{target.name}() runs in {what}",
             function.module,
             event.line,
             event.column,
@@ -92,7 +92,7 @@ class Reaches:
         gives_self = (
             any(a.ref == (method.receiver,) for a in spawn.arguments.values()) or target.parent is not None
         )
-        if gives_self and method.owner and method.binding == "instance" and window.end == FOREVER:
+        if gives_self and method.owner and method.binding == "instance" and _leaves_running(window):
             self._active.setdefault(
                 method.owner, side._replace(subject=self._subject(method, (method.receiver,)))
             )
@@ -233,6 +233,13 @@ class Reaches:
             ):
                 if (hops := reach.hops + len(ref) - len(path)) <= _MAX_FIELD_HOPS:
                     self._add(callee, Reach((root,), side, hops, calls))
+
+
+def _leaves_running(window: Window) -> bool:
+    """Whether the starter returns to its caller while the thread runs: it neither waits nor loops forever."""
+    return window.end == FOREVER and all(
+        event.key != "forever" for event in window.function.events[window.start :]
+    )
 
 
 def _is_reused(spawn: Spawn, given: Ref, many: str) -> bool:

@@ -14,6 +14,9 @@ class Reason(NamedTuple):
     line: int
     column: int = 1
 
+    def __str__(self) -> str:
+        return f"{self.text} ({self.module.label}:{self.line})" if self.line else self.text
+
     @property
     def is_strong(self) -> bool:
         """Whether the source shows threads using this very variable, not just that they could."""

@@ -104,7 +104,7 @@ def _evidence(project: Project, access: Access) -> Reason | None:
     tasks = [spawn for spawn in project.callers.spawns if spawn.kind == "task" and spawn.target in callers]
     for spawn in tasks:
         starter, event = spawn.site
-        if event.context.loops or sum(other.site.function is starter for other in tasks) > 1:
+        if event.context.loops or len({t.site for t in tasks if t.site.function is starter}) > 1:
             return Reason("task", f"{spawn.target.name}() runs as several tasks", starter.module, event.line)
     if isinstance(variable.owner, Class):
         for lock, maker, store in project.sharing.task_locks.get(variable.owner, ()):

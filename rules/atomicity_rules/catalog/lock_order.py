@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from atomicity_analyzer.facts import Event, Function, Op
 from atomicity_analyzer.linking.arguments import translate
+from atomicity_analyzer.linking.library import MUTEXES
 from atomicity_analyzer.linking.locks import lock_at
 from atomicity_analyzer.linking.objects import Hold, Lock, Sync, Variable
-from atomicity_analyzer.refs import Ref
+from atomicity_analyzer.refs import Ref, is_stable
 from atomicity_report.model import Finding, Fix, Wait
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import hazards, wording
@@ -137,6 +138,8 @@ def _edges(project: Project) -> Iterator[_Edge]:
                 or sync.kind in ("opaque", "semaphore")
             ):
                 continue
+            if any(site.function.name == "__init__" for site in sync.trail[1:]) and not is_stable(sync.ref):
+                continue
             assert sync.lock is not None
             wanted = _specific(project, function, sync.lock, sync.ref)
             holds = [
@@ -174,7 +177,7 @@ def _specific(project: Project, function: Function, lock: Lock, ref: Ref) -> Loc
     """A callee may know a lock only as its parameter, where this caller knows which one it passed."""
     if lock.variable.scope != "local" or not ref or lock.kind == "opaque":
         return lock
-    if ref[-1][0] == "(" and ref[-1][1:].isdigit():
+    if any(each.kind in MUTEXES and each.home is None for each in project.resolver.objects(function, ref)):
         stored = (
             a.text for e in function.events for a in e.arguments if a.ref == ref and a.text.isidentifier()
         )
@@ -210,12 +213,22 @@ def _deadlocking(project: Project, choices: list[list[_Edge]]) -> list[_Edge] | 
     choices = sorted(choices, key=lambda edges: (len(edges), -edges[0].sync.event.line))
     shortest = [sorted(edges, key=lambda edge: len(edge.sync.trail))[:_MAX_EDGES_TRIED] for edges in choices]
     for edges in itertools.islice(itertools.product(*shortest), _MAX_CYCLES):
+        # Two locks of one object cannot close a cycle with the locks of two objects.
+        if len({_is_within_one_object(edge) for edge in edges} - {None}) > 1:
+            continue
         if all(one.gates.isdisjoint(other.gates) for one, other in itertools.combinations(edges, 2)):
             if not _is_single_threaded(project, edges) and project.feasibility.in_parallel(
                 *(e.sync.trail for e in edges)
             ):
                 return list(edges)
     return None
+
+
+def _is_within_one_object(edge: _Edge) -> bool | None:
+    held, wanted = edge.hold.ref, edge.sync.ref
+    if len(held) < 2 or len(wanted) < 2 or edge.hold.lock.variable.scope != "instance":
+        return None
+    return held[:-1] == wanted[:-1]
 
 
 def _is_single_threaded(project: Project, edges: tuple[_Edge, ...]) -> bool:

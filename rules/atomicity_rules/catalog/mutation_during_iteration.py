@@ -99,4 +99,5 @@ class MutationDuringIteration(Rule):
 
 def _takes_data(write: Access) -> bool:
     name = write.function.name
-    return any(index < 0 for index in write.deps) and not name.startswith("register")
+    is_whole = not write.inner and write.variable.name.isidentifier()
+    return is_whole and any(index < 0 for index in write.deps) and not name.startswith("register")

@@ -37,7 +37,7 @@ class SelfDeadlock(Rule):
     Or make it a `threading.RLock`.
 
     ## Limits
-    From source, both requests must name the lock of the same object, at most ten calls apart. A path
+    From source, both requests must name the lock of the same object, at most seven calls apart. A path
     that the arguments rule out, as with `flush(lock=False)`, is not reported.
     """
 

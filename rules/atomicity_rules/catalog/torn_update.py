@@ -111,7 +111,11 @@ def _combined_reads(project: Project, function: Function) -> Iterator[_Pair]:
             for position, first in enumerate(used[:6]):
                 for second in used[position + 1 : 6]:
                     if first.variable != second.variable and first.holder == second.holder:
-                        if first.event is not second.event and project.sharing.sides(first):
+                        if (
+                            first.event is not second.event
+                            and first.event.context.guards == second.event.context.guards
+                            and project.sharing.sides(first)
+                        ):
                             yield first, second
 
 

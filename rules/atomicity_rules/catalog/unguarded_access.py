@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from atomicity_analyzer.facts import MODULE_BODY, Op
-from atomicity_analyzer.linking.library import CONTAINERS
+from atomicity_analyzer.linking.library import CONTAINERS, LOCKS
 from atomicity_analyzer.linking.objects import Access, Lock, Site
 from atomicity_analyzer.operations import INSERTIONS
+from atomicity_analyzer.regions import is_drain
 from atomicity_analyzer.sharing.sides import Reason
 from atomicity_report.model import Finding, Fix, Place
 from atomicity_rules.rule import Rule
@@ -185,8 +186,18 @@ def _holds_own(project: Project, access: Access, lock: Lock) -> bool:
 
 
 def _is_excused(project: Project, write: Access, held: frozenset[Lock]) -> bool:
-    """Whether the write may be under the lock by a route that cannot be followed."""
+    """Whether the lock is not this variable's, or may be held by a route that cannot be followed."""
     locks = project.sharing.locks(write) | held
+    if not any(project.sharing.belongs_with(lock, write.variable) for lock in held):
+        return True
+    # A lock that other code also uses for this variable is a rival convention, not an oversight.
+    others = (
+        other for other in project.sharing.accesses[write.variable] if other.function is not write.function
+    )
+    if write.holds and any(
+        hold.lock in project.sharing.locks(other) for other in others for hold in write.holds
+    ):
+        return True
     return write.function.expects_lock or any(lock.kind in ("opaque", "async-lock") for lock in locks)
 
 
@@ -195,19 +206,17 @@ def _locked_work(project: Project) -> Iterator[tuple[tuple[Access, ...], Callabl
     for function, regions in project.regions.items():
         inherited = project.callers.locks(function)
         for region in regions:
-            if (
-                races.is_protected(project, region.act, region.holds)
-                and (region.holds or inherited)
-                and region.read.variable not in project.declarations.guarded
+            if not (region.holds or inherited) or region.read.variable in project.declarations.guarded:
+                continue
+            hazard = hazards.hazard_of(project, region)
+            if hazard is None or not races.is_protected(project, region.act, region.holds):
+                continue
+            if hazard.kind == "update" and (
+                hazard.weight == hazards.CERTAIN or is_drain(region.read, region.act)
             ):
-                hazard = hazards.hazard_of(project, region)
-                if (
-                    hazard
-                    and hazard.weight
-                    and (hazard.kind == "update" or region.act.op not in (Op.STORE, Op.PUT, Op.ADD))
-                ):
-                    doing = "updates it" if hazard.kind == "update" else "checks and uses it"
-                    yield (region.read, region.act), hazard.undone_by, doing
+                yield (region.read, region.act), hazard.undone_by, "updates it"
+            elif region.act.op not in (Op.STORE, Op.PUT, Op.ADD) and region.act.kind not in LOCKS:
+                yield (region.read, region.act), hazard.undone_by, "checks and uses it"
         for loop in project.bodies[function].accesses:
             if loop.op is Op.ITERATE and loop.kind in CONTAINERS and (loop.holds or inherited):
                 yield (loop,), functools.partial(hazards.disturbs, project, loop=loop), "iterates over it"

@@ -3,12 +3,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from atomicity_analyzer.facts import CONSTRUCTORS, Function, Op
+from atomicity_analyzer.facts import CONSTRUCTORS, MODULE_BODY, Event, Function, Op
 from atomicity_analyzer.linking.library import CONTAINERS
 from atomicity_analyzer.linking.locks import assumptions
-from atomicity_analyzer.linking.objects import Access, Lock, Site
+from atomicity_analyzer.linking.objects import Access, Lock, Site, Variable
 from atomicity_analyzer.operations import INSERTIONS
-from atomicity_analyzer.refs import is_constant
+from atomicity_analyzer.refs import NONE, is_constant
 from atomicity_analyzer.sharing.sides import Reason
 from atomicity_report.model import Finding, Fix, Severity
 from atomicity_rules.rule import Rule
@@ -86,7 +86,7 @@ class UnsafePublication(Rule):
             setup = [
                 other for other in setup if not any(index < 0 for index in other.deps) or other.op is Op.STORE
             ]
-        if not setup or (not checks and hazards.is_one_time(project, store)):
+        if not setup or not (checks or _is_rebuilt(project, store)):
             return
         held = _held_over(project, store, setup[-1])
         readers = [check.read for check in checks]
@@ -114,20 +114,17 @@ class UnsafePublication(Rule):
         for data in accesses:
             if data.variable == flag.variable or data.variable in before or data.holder != flag.holder:
                 continue
-            is_filled = (
-                data.op is Op.STORE
-                and not is_constant(data.origin.event.value)
-                and data.origin.event.value[0] != "?"
-            )
-            if not (
-                is_filled or data.op is Op.PUT or _is_plain_store(project, data)
-            ) or not flag.event.reaches(data.event):
+            if not (data.op is Op.PUT or _is_plain_store(project, data)) or not flag.event.reaches(
+                data.event
+            ):
                 continue
-            checks = (
-                a
-                for a in project.sharing.accesses[flag.variable]
-                if a.op is Op.LOAD and _trusts(project, a, data)
-            )
+            guards = flag.event.context.guards
+            if data.event.context.guards[: len(guards)] != guards or not _is_absent_at_first(
+                project, data.variable
+            ):
+                continue
+            loads = (access for access in project.sharing.accesses[flag.variable] if access.op is Op.LOAD)
+            checks = (check for check in loads if _trusts(project, check, data))
             if conflict := project.sharing.conflict(flag, _held_over(project, flag, data), checks):
                 is_lazy = conflict.rival.function is flag.function
                 yield self._report(
@@ -160,6 +157,7 @@ class UnsafePublication(Rule):
             for mark in accesses:
                 if (
                     mark.op in INSERTIONS
+                    and mark.holder == fill.holder
                     and mark.event.index < fill.event.index
                     and mark.event.reaches(fill.event)
                 ):
@@ -246,6 +244,27 @@ class UnsafePublication(Rule):
         )
 
 
+def _is_rebuilt(project: Project, store: Access) -> bool:
+    """Whether a variable is given a blank object, made on that very line, in order to fill it in place."""
+    function, event = store.origin
+    if hazards.is_one_time(project, store) or int(event.value[-1][1:]) < event.index - 2:
+        return False
+    if event.value[0][0] == "t":
+        return not event.deps
+    return any(each.kind == "class" for each in project.resolver.objects(function, event.value[:-1]))
+
+
+def _is_absent_at_first(project: Project, variable: Variable) -> bool:
+    """Whether a variable has no usable value until something other than its definition gives it one."""
+    stores = project.resolver.index.get("stores", variable.owner, variable.name)
+    initial = (
+        event for function, event in stores if function.name in CONSTRUCTORS or function.key == MODULE_BODY
+    )
+    return all(
+        e.op is Op.DECLARE or e.value == NONE or (e.value[0][0] == "t" and not e.deps) for e in initial
+    )
+
+
 def _held_over(project: Project, first: Access, last: Access) -> frozenset[Lock]:
     return project.callers.locks(first.function) | {hold.lock for hold in first.holds if hold in last.holds}
 
@@ -260,26 +279,28 @@ def _is_plain_store(project: Project, data: Access) -> bool:
 
 
 def _trusts(project: Project, check: Access, data: Access) -> bool:
-    """Whether a function uses the data on the strength of having found the flag set."""
+    """Whether code uses the data, outside the writer's lock, on the strength of having found the flag set."""
     function = check.function
     decisions = {e.index: e for e in function.events if e.op is Op.DECIDE and check.event.index in e.deps}
+    locks = project.sharing.locks(data)
+
+    def found(event: Event) -> set[bool]:
+        guards = [guard for guard in event.context.guards if guard.decision in decisions]
+        pairs = (pair for guard in guards for pair in assumptions(decisions[guard.decision].test, guard.arm))
+        return {truth for ref, truth in pairs if ref == check.place}
+
+    is_lazy = function is data.function and False in found(data.event)
     for use in project.summaries[function].accesses if decisions else ():
-        if use.variable != data.variable or use.writes or not check.event.reaches(use.event):
-            continue
-        guards = [guard for guard in use.event.context.guards if guard.decision in decisions]
-        known = [pair for g in guards for pair in assumptions(decisions[g.decision].test, g.arm)]
-        if any(other.read.event is use.event and other.guard for other in project.regions[function]):
-            return False
-        if (check.place, True) in known or (not guards and function is data.function):
-            return True
-    # A caller that relies on `if not loaded: load()` is not in view, but is the point of that code.
-    return function is data.function and any(g.decision in decisions for g in data.event.context.guards) and (
-        all(a.function is not function or a.writes for a in project.sharing.accesses[data.variable])
-        and any(g.decision in decisions and (check.place, False) in assumptions(decisions[g.decision].test, g.arm)
-                for g in data.event.context.guards)
-        and any(c.callee is function for a in project.sharing.accesses[data.variable] if not a.writes
-                for c in project.bodies[a.function].calls)
-    )  # fmt: skip
+        if use.variable == data.variable and not use.writes and check.event.reaches(use.event):
+            if not locks & project.sharing.locks(use) and (
+                True in found(use.event) or (is_lazy and not found(use.event))
+            ):
+                return True
+    # The callers of `if not loaded: load()` rely on it in the same way.
+    readers = {
+        a.function for a in project.sharing.accesses.get(data.variable, ()) if not a.writes and not a.holds
+    }
+    return is_lazy and any(caller in readers for caller, _ in project.callers.of.get(function, ()))
 
 
 def _first_use(project: Project, functions: list[Function], name: str) -> Site | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from atomicity_analyzer.facts import Class, Function, Module
+from atomicity_analyzer.facts import Class, Function, Module, Op
 from atomicity_analyzer.linking.objects import Access, Lock
 from atomicity_analyzer.refs import show
 from atomicity_report.model import Fix
@@ -86,7 +86,9 @@ def _spell(project: Project, lock: Lock, access: Access) -> str:
 
 
 def _may_deadlock(project: Project, function: Function, lock: Lock, region: tuple[int, int]) -> bool:
-    """Whether the region waits, takes a lock or is made to take this one twice."""
+    """Whether the function replaces the lock, or the region waits, takes a lock or would take this one twice."""
+    if any(event.op is Op.STORE and event.ref[-1] == lock.variable.name for event in function.events):
+        return True
     for sync in project.summaries[function].syncs:
         if region[0] <= sync.event.line <= region[1] and sync.action in ("wait", "acquire"):
             if sync.lock != lock or lock.kind != "rlock":

@@ -172,6 +172,7 @@ class SourceChecker:
                 self._problems[path] = str(error)
             else:
                 module.path, self._texts[path], fresh[path] = path, text, module
+                module.label = project_path(Path(path), self._settings.root)
                 self._problems.pop(path, None)
         project, settings = self._project, self._settings
         if project is None or gone or len(fresh) > _MAX_PATCHES:
@@ -201,13 +202,8 @@ class SourceChecker:
             findings,
             {"files": len(project.modules), "lines": sum(m.line_count for m in project.modules.values())},
             problems + failures,
-            Scope([self._relative(path) for path in project.modules], modes=[self._settings.mode]),
+            Scope([module.label for module in project.modules.values()], modes=[self._settings.mode]),
         )
-
-    def _relative(self, path: str) -> str:
-        from atomicity_rules.source.judging import relative
-
-        return relative(path, self._settings.root)
 
 
 def _stamp(file: str) -> list[int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,7 +11,7 @@ from atomicity_analyzer.linking.library import CONTAINERS, SYNCHRONIZERS
 from atomicity_analyzer.linking.locks import assumptions
 from atomicity_analyzer.linking.objects import Access, Object
 from atomicity_analyzer.operations import INSERTIONS, MUTATIONS, REMOVALS
-from atomicity_analyzer.refs import COMPUTED, DETACHED, FALSY, NONE, is_constant, last_name
+from atomicity_analyzer.refs import COMPUTED, DETACHED, FALSY, NONE, Ref, is_attribute, is_constant, last_name
 from atomicity_analyzer.regions import Region, is_drain
 
 if TYPE_CHECKING:
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
 # How sure the harm is. A LIKELY hazard is a warning only where the evidence of sharing is strong.
 CERTAIN, LIKELY, POSSIBLE = 2, 1, 0
 LOOKUP_ERRORS = ("KeyError", "IndexError", "LookupError", "ValueError", "StopIteration")
+
+_BOTH_READ = "two threads can both read `{}` before either writes it"
+_REMOVER = re.compile(r"_*(?:remove|del|delete|leave|discard|drop|forget|close)(?:_|$)")
 
 
 class Hazard(NamedTuple):
@@ -110,11 +114,11 @@ def _update(project: Project, region: Region) -> Hazard | None:
         # A call that both reads and fills, such as a memoized function, is no plain getter.
         return None
     if any(
-        other.act is act and other.guard and not _found_present(other)
+        other.act is act and other.guard and presence(other) is False
         for other in project.regions[act.function]
     ):
         return None
-    harm = "two threads can both read `{}` before either writes it"
+    harm = _BOTH_READ
     weight = (
         CERTAIN if _is_arithmetic(read, act) else LIKELY if len(read.trail + act.trail) == 2 else POSSIBLE
     )
@@ -126,7 +130,9 @@ def _is_arithmetic(read: Access, act: Access) -> bool:
     refs = [act.event.value]
     if len(act.trail) > 1 and act.event.op is Op.CALL:
         refs = [argument.ref for argument in act.event.arguments if read.event.index in argument.deps]
-    return any(ref == COMPUTED or ref[0][0] == "t" for ref in refs if ref)
+    return any(
+        ref == COMPUTED or ref[0] in ("t:int", "t:list", "t:dict", "t:set", "t:str") for ref in refs if ref
+    )
 
 
 def is_computed(project: Project, read: Access, act: Access) -> bool:
@@ -168,22 +174,44 @@ def _between(project: Project, region: Region) -> Iterator[Access]:
                 yield other
 
 
-def _found_present(region: Region) -> bool:
-    """False if the act runs when the check found nothing there."""
-    assert region.guard is not None
-    place = region.read.place
+def presence(region: Region) -> bool | None:
+    """Whether the act runs when the check found something there, or nothing. None if it cannot be told."""
+    read, _, guard = region
+    assert guard is not None
+    if guard.kind in ("handler", "maybe"):
+        return False if guard.kind == "handler" else None
+    slot, result = read.place + read.inner, f"({read.event.index}"
+    test = region.decision.test
     known = [
-        truth
-        for ref, truth in assumptions(region.decision.test, region.guard.arm)
-        if ref[: len(place)] == place
+        truth for ref, truth in assumptions(test, guard.arm) if _is_about(ref, slot) or ref[-1] == result
     ]
-    return region.guard.kind != "handler" and (not known or any(known))
+    if (
+        not known
+        and test in (("unknown",), ("not", ("unknown",)))
+        and read.event.index in region.decision.copies
+    ):
+        known = [guard.arm == (test[0] != "not")]
+    return any(known) if known else None
+
+
+def _is_about(ref: Ref, slot: Ref) -> bool:
+    """Whether a test is of the variable or one of its entries, rather than of some attribute of that."""
+    return ref[: len(slot)] == slot and not any(map(is_attribute, ref[len(slot) :]))
+
+
+def _is_conjunct(region: Region) -> bool:
+    """Whether the act is in the branch of a test that compares what was read, as `if table.get(key) is mine:`."""
+    assert region.guard is not None
+    return region.guard.arm and region.guard.kind == "branch" and len(region.read.trail) == 1
 
 
 def _vanishing(project: Project, region: Region) -> Hazard | None:
     read, act, guard = region
     assert guard is not None
-    if act.catches(*LOOKUP_ERRORS) or not _found_present(region) or guard.kind == "maybe":
+    if act.catches(*LOOKUP_ERRORS) or guard.kind == "maybe":
+        return None
+    found = presence(region)
+    if found is False or (found is None and read.op is not Op.SIZE and not _is_conjunct(region)):
         return None
     if read.op in (Op.CONTAINS, Op.GET, Op.ITEM):
         if read.key != act.key or (not act.kind and read.op is not Op.CONTAINS):
@@ -216,7 +244,16 @@ def _vanishing(project: Project, region: Region) -> Hazard | None:
             "look it up once, with `get` or by catching the error",
         )
     harm = "another thread can remove what was found in `{}` first, and then this raises"
-    return Hazard("check", CERTAIN, harm, "relied on", removes, "catch the error instead of checking")
+    # Whoever asks for a key to be removed normally owns it, and asks once.
+    is_owners = bool(act.key) and act.op is not Op.PICK and bool(_REMOVER.match(act.function.name))
+    return Hazard(
+        "check",
+        LIKELY if is_owners else CERTAIN,
+        harm,
+        "relied on",
+        removes,
+        "catch the error instead of checking",
+    )
 
 
 def _objects(project: Project, access: Access) -> tuple[Object, ...]:
@@ -255,7 +292,7 @@ def _adding(project: Project, region: Region) -> Hazard | None:
         return Hazard(
             "check", LIKELY, "two threads can both find room in `{}` and both add", "added", _overwrites(act)
         )
-    if read.op is not Op.CONTAINS or read.key != act.key or _found_present(region):
+    if read.op is not Op.CONTAINS or read.key != act.key or presence(region) is not False:
         return None
     if act.kind != "set":
         return Hazard(
@@ -332,31 +369,28 @@ def is_one_time(project: Project, write: Access) -> bool:
 
 
 def _flag(project: Project, region: Region) -> Hazard | None:
-    read, act, guard = region
-    assert guard is not None
-    value = act.origin.event.value[0]
-    slot = read.place + read.inner
-    known = [truth for ref, truth in assumptions(region.decision.test, guard.arm) if ref[: len(slot)] == slot]
-    if (
-        (known and known[0] == (value not in FALSY) and act.op is Op.STORE)
-        or value == "=None"
-        or guard.kind == "maybe"
-    ):
+    read, act, _ = region
+    value, found = act.origin.event.value[0], presence(region)
+    if value == "=None" or (found is None and not _compares_to_constant(region)):
         return None
-    if act.op is Op.PUT and any(
-        o.op is Op.PUT and o.key == act.key and o is not act and o.deps for o in _accesses(project, act)
-    ):
-        # The first count of a tally, which is a lost update at the next one.
-        return Hazard(
-            "update",
-            CERTAIN,
-            "two threads can both read `{}` before either writes it",
-            "written",
-            _overwrites(act),
-        )
-    if not known and len(read.trail) == 1 and region.decision.test[:1] not in (("==",), ("!=",)):
+    if act.op is Op.PUT and not found:
+        if any(
+            o.op is Op.PUT and o.key == act.key and o.event.value == COMPUTED for o in _accesses(project, act)
+        ):
+            # The first count of a tally, which is a lost update as much as the next one.
+            return Hazard("update", CERTAIN, _BOTH_READ, "written", _overwrites(act))
+    if found == (value not in FALSY):
         return None
-    return _once(project, region, "two threads can both pass the check of `{}` before either sets it")
+    hazard = _once(project, region, "two threads can both pass the check of `{}` before either sets it")
+    # Shutting down twice is usually harmless, in a way that starting twice is not.
+    return hazard._replace(weight=POSSIBLE) if hazard and found and not _reports_success(region) else hazard
+
+
+def _compares_to_constant(region: Region) -> bool:
+    """As a state machine does: `if self.state == "idle":`."""
+    assert region.guard is not None
+    test = region.decision.test
+    return test[:2] == ("==" if region.guard.arm else "!=", ("ref", region.read.place))
 
 
 def _accesses(project: Project, access: Access) -> Iterator[Access]:
@@ -388,11 +422,11 @@ def _once(project: Project, region: Region, harm: str) -> Hazard | None:
         if other.variable != act.variable and DETACHED not in other.place and project.sharing.sides(other)
     )
     starts = any(sync.event in inside and sync.action == "start" for sync in summary.syncs)
-    acts = any(
-        (event.op is Op.CALL and event is not act.event and not _is_chatter(event))
-        or (event.op is Op.RETURN and event.value == ("=True",))
-        for event in events
-    )
+    calls = [
+        event for event in events if event.op is Op.CALL and event is not act.event and not _is_chatter(event)
+    ]
+    # What comes before an item joins a set is the work of a cache, and what comes after is the winner's.
+    acts = _reports_success(region) or any(act.op is Op.STORE or act.event.reaches(call) for call in calls)
     if not (appends or starts or acts):
         return None
     return Hazard(
@@ -418,7 +452,7 @@ def _filling(project: Project, region: Region) -> Hazard | None:
     """Filling a gap twice is harmless, unless it matters that all threads get the same object."""
     read, act, guard = region
     assert guard is not None
-    if guard.kind == "maybe" or (_found_present(region) and _says_something(region)):
+    if presence(region) is not False:
         return None
     function, event = act.origin
     is_new = event.value[-1][0] == "(" or act.event is not event
@@ -432,14 +466,13 @@ def _filling(project: Project, region: Region) -> Hazard | None:
     return Hazard("check", weight, harm, "set", _overwrites(act), alternative)
 
 
-def _says_something(region: Region) -> bool:
-    assert region.guard is not None
-    place = region.read.place
-    return any(ref[: len(place)] == place for ref, _ in assumptions(region.decision.test, region.guard.arm))
-
-
 def _reports_success(region: Region) -> bool:
-    return any(event.op is Op.RETURN and event.value == ("=True",) for event in guarded_events(region))
+    """Whether the function returns True only when it got past the check."""
+    inside = set(guarded_events(region))
+    successes = [
+        event for event in region.function.events if event.op is Op.RETURN and event.value == ("=True",)
+    ]
+    return bool(successes) and inside.issuperset(successes)
 
 
 def _need_for_identity(project: Project, act: Access, made: Object) -> int:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
@@ -30,7 +29,7 @@ def along(trail: Trail, message: str) -> list[Place]:
 
 
 def where(site: Site) -> str:
-    return f"{os.path.basename(site.function.module.path)}:{site.event.line}"
+    return f"{site.function.module.label}:{site.event.line}"
 
 
 def lines(first: int, last: int) -> str:
@@ -74,8 +73,7 @@ def finding(
 ) -> Finding:
     at, notes = place(site), list(notes)
     if reason is not None:
-        source = f" ({os.path.basename(reason.module.path)}:{reason.line})" if reason.line else ""
-        notes.insert(0, f"shared: {reason.text}{source}")
+        notes.insert(0, f"shared: {reason}")
     others = {(p.path, p.line, p.column): p for p in reversed(list(related))}
     others.pop((at.path, at.line, at.column), None)
     return Finding(
