@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from atomicity._containers import Effect
 from atomicity._memory import Part, Variable
 from atomicity._observe.accesses import Access, Observer
 from atomicity._sites import Frame, Stack
@@ -187,10 +188,12 @@ def regions_ending_at(last: Access) -> list[Region]:
     """The task's earlier reads of the variable on which `last` depends, the latest first.
 
     Looking stops at a read that shares a lock with `last`: that one checked again, so older ones
-    were only hints.
+    were only hints. It stops too at the task's own store, where an earlier region ended.
     """
     regions: list[Region] = []
     for first in sorted(set(last.earlier), key=lambda access: -access.sequence):
+        if first.operation.effect is Effect.STORE and first.variable is last.variable:
+            break
         if not first.operation.observes or not overlaps(first.variable, last.variable):
             continue
         if any(region.first.site is first.site for region in regions):

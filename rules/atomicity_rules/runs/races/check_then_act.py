@@ -10,6 +10,7 @@ from atomicity._observe.values import Sort, Value
 from atomicity_report.model import Severity
 from atomicity_rules.runs.case import Case, Verdict
 from atomicity_rules.runs.flow import Level, flow_from, flow_from_parameters, parameters
+from atomicity_rules.runs.races.lost_update import is_update
 from atomicity_rules.runs.regions import Region
 from atomicity_rules.runs.syntax import point_of_site
 
@@ -50,11 +51,12 @@ def _harm(case: Case, region: Region, rival: Access, ordered: bool) -> Harm | No
         return None
     if last.operation.effect is Effect.ADD or first.variable is not last.variable:
         return _adding(region, rival, same_check)
-    if _is_empty(last.old, region):
-        return _filling(region, rival) if same_check else None
-    if region.data is Level.COMPUTED:
-        return ("error", _BOTH_PASS) if same_check else None
-    return _replacing(region, rival) if same_check else None
+    if not same_check:
+        return None
+    if any(map(is_update, case.regions(last))) and not last.old.is_missing and not last.old.is_none:
+        # With the update inside one hold of a lock, only a bound that was checked outside it can go wrong.
+        return ("error", _BOTH_PASS) if _compares_order(region) or not last.locks else None
+    return _filling(region, rival) if _is_empty(last.old, region) else _replacing(region, rival)
 
 
 def _is_dereferenced(access: Access) -> bool:
@@ -124,7 +126,7 @@ def _is_empty(value: Value, region: Region) -> bool:
 def _compares_order(region: Region) -> bool:
     ordering = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
     test = getattr(region.opening.top.statement, "test", region.closing.top.statement)
-    return any(isinstance(node, ordering) for node in ast.walk(test)) or region.data is Level.COMPUTED
+    return any(isinstance(node, ordering) for node in ast.walk(test))
 
 
 def _filling(region: Region, rival: Access) -> Harm:

@@ -24,10 +24,10 @@ def judge(case: Case) -> Iterator[Verdict]:
 
 def is_update(region: Region) -> bool:
     first, last = region.first, region.last
-    if region.data is not Level.COMPUTED:
+    if region.data < Level.COPIED:
         return False
     if last.operation.effect is Effect.STORE and first.variable is last.variable:
-        return last.variable.key is not Part.REST
+        return region.data is Level.COMPUTED and last.variable.key is not Part.REST
     # A number taken from the size, as in `ids[name] = len(ids)`.
     return first.operation.effect is Effect.SIZE and last.resizes and type(last.new.scalar) is int
 
