@@ -7,7 +7,7 @@ from atomicity_analyzer.linking import library
 from atomicity_analyzer.linking.arguments import bind, translate
 from atomicity_analyzer.linking.locks import is_bounded, is_under, lock_at, presumed_lock
 from atomicity_analyzer.linking.objects import Access, Body, Hold, Invocation, Lock, Site, Sync, Variable
-from atomicity_analyzer.linking.resolver import Resolver
+from atomicity_analyzer.linking.resolver import Resolver, nested_functions
 from atomicity_analyzer.linking.threads import ThreadLinker
 from atomicity_analyzer.linking.variables import variable_at
 from atomicity_analyzer.operations import ACCESSES, BINDINGS, container_call, key_of
@@ -233,15 +233,12 @@ class _Linker:
                 yield Hold(Lock(name, "opaque"), (), site)
 
     def _around_wrapped(self, decorator: Function) -> Iterator[tuple[Function, Hold]]:
-        if not any(event.op is Op.RETURN for event in decorator.events):
-            return
-        prefix = decorator.key + "."
-        for wrapper in decorator.module.functions.values():
-            if wrapper.key.startswith(prefix):
-                for event in wrapper.events:
-                    if event.op is Op.CALL and len(event.ref) == 1 and event.ref[0][0] == "p":
-                        holds = body_of(self._resolver, wrapper).holds.get(event.index, ())
-                        yield from ((wrapper, hold) for hold in holds if hold.ref)
+        self._resolver.memo.note(("body", decorator))
+        for wrapper in nested_functions(decorator):
+            for event in wrapper.events:
+                if event.op is Op.CALL and len(event.ref) == 1 and event.ref[0][0] == "p":
+                    holds = body_of(self._resolver, wrapper).holds.get(event.index, ())
+                    yield from ((wrapper, hold) for hold in holds if hold.ref)
 
     def _spread(self, always: list[Hold]) -> None:
         """Work out what is held at each event, and tell the accesses and syncs."""
@@ -251,6 +248,9 @@ class _Linker:
             hold: [release.event for release in self._releases if release.lock == hold.lock]
             for hold in self._acquired
         }
+        # A function that releases a lock and never takes it back must have been called with it.
+        taken = {hold.lock for hold in self._acquired}
+        given = [Hold(d.lock, d.ref, d.trail[0]) for d in body.drops if d.lock and d.lock not in taken]
         shared: dict[tuple[Hold, ...], tuple[Hold, ...]] = {}
         for event in function.events:
             withs = event.context.withs
@@ -258,10 +258,7 @@ class _Linker:
             if holds and self._releases:
                 holds = [hold for hold in holds if not self._is_paused(hold, event)]
             holds += [h for h in self._acquired if is_under(function, h.site.event, releases[h], event)]
-            # A function that only releases a lock must have been called with it.
-            for drop in body.drops if not (self._entered or self._acquired) else ():
-                if drop.lock and event.index < drop.event.index:
-                    holds.append(Hold(drop.lock._replace(kind="opaque"), drop.ref, drop.trail[0]))
+            holds += [h for h in given if event.index < h.site.event.index and not holds]
             for hold in stacked:
                 entered = hold.site.event
                 if entered.reaches(event) and entered.context.withs == withs[: len(entered.context.withs)]:

@@ -146,8 +146,10 @@ def _call_keys(function: Function, call: Event) -> Iterator[tuple[object, ...]]:
     name = last_name(call.ref)
     if not call.arguments:
         return
-    if name == "__init__":
-        yield "calls", function.owner, name
+    if name in ("__init__", "__class__") or (
+        function.binding == "class" and call.ref == (function.receiver,)
+    ):
+        yield "calls", function.owner, "__init__"
     else:
         yield "calls", None, name
     hands_over = name in SUBMITTERS or name in ("Timer", "to_thread", "run_in_executor", "start_new_thread")

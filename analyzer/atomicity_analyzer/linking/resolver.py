@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from atomicity_analyzer.facts import Argument, Class, Event, Function, Module, Op
+from atomicity_analyzer.facts import Argument, Class, Event, Function, Module
 from atomicity_analyzer.linking import library
 from atomicity_analyzer.linking.arguments import bind, spawn_arguments
 from atomicity_analyzer.linking.external import Externals
@@ -188,6 +188,7 @@ class Resolver:
             return _few(found)
         if position == 0 and function.parent is not None:
             found += self._wrapped_receivers(function)
+        found += self._injected(function, name) if function.decorators else ()
         for caller, arguments in self.memo.get(("callers", function), self._callers, ()):
             if argument := arguments.get("p:" + name):
                 home = Variable(caller, argument.text, "local") if argument.text.isidentifier() else None
@@ -203,6 +204,16 @@ class Resolver:
             if method.binding:
                 yield Object(method.binding, method.owner)
 
+    def _injected(self, function: Function, name: str) -> Iterator[Object]:
+        """What a decorator's wrapper puts among the keyword arguments."""
+        for decorator in function.decorators:
+            for found in self.objects(function.parent or function.module.body, decorator):
+                for wrapper in nested_functions(found.of) if found.kind == "function" else ():
+                    for parameter in wrapper.parameters[-1:]:
+                        for _, event in self.index.get("elements", wrapper, parameter.name):
+                            if parameter.kind == "**" and event.key[1:-1] == name:
+                                yield from self.objects(wrapper, event.value)
+
     def is_decorator(self, cls: Class) -> bool:
         """Whether the class itself decorates some function, which then is an instance of it."""
         users = self._decorated.get(cls.name, ())[:_MAX_CALL_SITES]
@@ -213,6 +224,7 @@ class Resolver:
         name, sites = function.name, list[Site]()
         if name == "__init__" and function.owner is not None:
             name = function.owner.name
+            sites += self.index.get("calls", function.owner, "__init__")
             for child in self.classes.descendants(function.owner)[:_MAX_CALL_SITES]:
                 sites += self.index.get("calls", child if name in child.attributes else None, child.name)[:2]
                 sites += self.index.get("calls", child, "__init__")
@@ -350,12 +362,20 @@ def enclosing_method(function: Function) -> Function:
     return function
 
 
-def is_generator(function: Function) -> bool:
-    return any(event.op is Op.YIELD for event in function.events)
+def nested_functions(outer: Function, levels: int = 2) -> Iterator[Function]:
+    """The functions that are defined within one and stored, returned or passed on by it."""
+    refs = (ref for event in outer.events for ref in (event.value, *(a.ref for a in event.arguments)))
+    for key in dict.fromkeys(ref[0][2:] for ref in refs if ref and ref[0][0] == "d"):
+        if inner := outer.module.functions.get(key):
+            yield inner
+            yield from nested_functions(inner, levels - 1) if levels > 1 and inner.parent is outer else ()
 
 
 def _settle(found: Object, home: Variable | None) -> Object:
-    if found.home is not None or home is None or found.kind not in _HAS_IDENTITY:
+    if found.home is not None or home is None:
+        return found
+    is_global = home.scope == "module" and home.name.isidentifier()
+    if found.kind not in _HAS_IDENTITY and not (found.kind == "instance" and is_global):
         return found
     inner = found.inner
     if found.kind in library.CONTAINERS:

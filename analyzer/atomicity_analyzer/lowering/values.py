@@ -36,7 +36,8 @@ def _rank(ref: Ref) -> int:
         return 1
     if ref[0][0] == "t":
         return 3 if argument_of(ref[-1]) else 2
-    return 5 if is_stable(ref) else 4
+    # In `options or DEFAULTS`, the global is the one of which something is known.
+    return 4 if not is_stable(ref) else 6 if len(ref) == 1 and ref[0][0] == "g" else 5
 
 
 def element_of(ref: Ref, step: str) -> Ref:

@@ -199,10 +199,10 @@ class Sharing:
                     sides.append(side)
         if function.key != MODULE_BODY and (reason := self._open_to_all(access)):
             sides.append(Side(reason))
-        if sides and self._is_quiet(function):
-            sides = [side for side in sides if side.reason.kind != "global"]
         if guarded := self._guarded(variable):
             sides = [side if side.reason.is_strong else side._replace(reason=guarded) for side in sides]
+        if sides and self._is_quiet(function):
+            sides = [side for side in sides if side.reason.kind != "global"]
         return sides
 
     def _names_one_class(self, function: Function, place: Ref) -> bool:
@@ -250,6 +250,9 @@ class Sharing:
                         return owner
                     if self.is_singular(found.of) and depth == len(holder):
                         return self._globals[found.of]
+                    if (home := found.home) and depth == len(holder):
+                        text = f"the object can be `{home}`, which is one for the whole process"
+                        return Reason("global", text, home.module, self._line_of(home))
         if holder[0][0] in "gi" and (home := variable_at(self._resolver, function, holder)):
             return Reason(
                 "global", f"`{home}` is one for the whole process", home.module, self._line_of(home)

@@ -182,9 +182,9 @@ def _may_raise(project: Project, function: Function, event: Event, acquire: Even
             and not event.catches("KeyError")
             and not any(other.ref == event.ref for other in checked)
         )
-    if event.op is not Op.CALL or any(
-        attempt.part == "body" and attempt.caught for attempt in event.context.attempts
-    ):
+    # A handler within the critical section is taken to cover what its body can raise.
+    handled = (a.part == "body" and a.caught and a.number > acquire.index for a in event.context.attempts)
+    if event.op is not Op.CALL or any(handled):
         return False
     callees = [call.callee for call in project.bodies[function].calls if call.event is event]
     if callees:

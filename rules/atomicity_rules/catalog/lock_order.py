@@ -198,6 +198,10 @@ def _is_symmetric(project: Project, edge: _Edge) -> bool:
         if _compares_both(e, held[0], wanted[0])
     ):
         return False
+    # An override is no reason to think that the other object is of this class.
+    others = (each.of for each in project.resolver.objects(function, wanted[:1]) if each.kind == "instance")
+    if not any(edge.hold.lock.variable.owner in project.resolver.classes.lineage(cls) for cls in others):
+        return False
     return function.is_public or function in project.callers.spawned
 
 

@@ -56,7 +56,11 @@ class MutationDuringIteration(Rule):
         # A table that only ever grows is most often a registry, filled while the program starts.
         same = (a for a in project.sharing.accesses[loop.variable] if len(a.inner) == len(loop.inner))
         churns = any(a.op in (Op.REMOVE, Op.DISCARD) and project.sharing.sides(a) for a in same)
-        is_doubtful = loop.kind == "list" or not (churns or rival.function.is_public and _takes_data(rival))
+        is_doubtful = (
+            loop.kind == "list"
+            or reason.kind == "owner"
+            or not (churns or rival.function.is_public and _takes_data(rival))
+        )
         harm = "skips items" if loop.kind == "list" else "raises RuntimeError"
         verb = "removes from" if rival.op in REMOVALS else "changes"
         return wording.finding(

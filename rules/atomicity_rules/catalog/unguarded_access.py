@@ -194,9 +194,7 @@ def _is_excused(project: Project, write: Access, held: frozenset[Lock]) -> bool:
     others = (
         other for other in project.sharing.accesses[write.variable] if other.function is not write.function
     )
-    if write.holds and any(
-        hold.lock in project.sharing.locks(other) for other in others for hold in write.holds
-    ):
+    if (own := project.sharing.locks(write)) and any(own & project.sharing.locks(other) for other in others):
         return True
     return write.function.expects_lock or any(lock.kind in ("opaque", "async-lock") for lock in locks)
 

@@ -22,6 +22,7 @@ CERTAIN, LIKELY, POSSIBLE = 2, 1, 0
 LOOKUP_ERRORS = ("KeyError", "IndexError", "LookupError", "ValueError", "StopIteration")
 
 _BOTH_READ = "two threads can both read `{}` before either writes it"
+_VERSION = re.compile(r"version|epoch|generation", re.IGNORECASE)
 _REMOVER = re.compile(r"_*(?:remove|del|delete|leave|discard|drop|forget|close)(?:_|$)")
 
 
@@ -133,6 +134,13 @@ def _is_arithmetic(read: Access, act: Access) -> bool:
     return any(
         ref == COMPUTED or ref[0] in ("t:int", "t:list", "t:dict", "t:set", "t:str") for ref in refs if ref
     )
+
+
+def _is_folded(read: Access, act: Access) -> bool:
+    """Whether a call combines the old value with something else, as in `self.peak = max(self.peak, size)`."""
+    calls = (act.function.events[index] for index in act.event.copies if index >= 0)
+    inputs = (len(call.arguments) + (call.ref[:-1] == read.place) for call in calls)
+    return len(read.trail + act.trail) == 2 and all(count > 1 for count in inputs)
 
 
 def is_computed(project: Project, read: Access, act: Access) -> bool:
