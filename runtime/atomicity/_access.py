@@ -9,7 +9,7 @@ from typing import Any
 
 from atomicity._containers import Operation
 from atomicity._errors import DeadlockError
-from atomicity._memory import Part, Shadow, Variable, shadow_of, shadows
+from atomicity._memory import Part, Shadow, Shortcut, Variable, shadow_of, shadows
 from atomicity._observe.accesses import FULLY_RECORDED, hear, post
 from atomicity._observe.values import NOT_SEEN, UNSEEN, describe
 from atomicity._run import Run, state
@@ -20,6 +20,7 @@ from atomicity._types import MISSING, SCALARS, info_of, peek
 # A pass with this version was recorded, but the policy must still be asked every time.
 ASK_AGAIN = -1
 _MOST_PASSES = 128
+_MOST_SHORTCUTS = 128
 _MOST_CONFINED = 300
 
 
@@ -168,6 +169,20 @@ def _old_value(variable: Variable, owner: Any, key: Any) -> object:
     if kind.base is set:
         return True if set.__contains__(owner, key) else MISSING
     return dict.get(owner, key, MISSING)
+
+
+def open_shortcut(
+    task: Task, shadow: Shadow, site_key: str, variable: Variable, keys: set[object] | None
+) -> Shortcut:
+    """For a task that holds a pass. It has heard what the gate has to tell, and posted if it writes."""
+    by_context = shadow.shortcuts.get(site_key)
+    if by_context is None or len(by_context) > _MOST_SHORTCUTS:
+        by_context = shadow.shortcuts[site_key] = {}
+    shortcut = by_context.get(task.context)
+    if shortcut is None:
+        shortcut = by_context[task.context] = Shortcut(variable.gate, keys)
+    shortcut.stamp, shortcut.version = task.stamp, variable.gate.version
+    return shortcut
 
 
 def confine(task: Task, value: object) -> None:

@@ -6,10 +6,10 @@ import _thread
 import types
 from typing import Any
 
-from atomicity._access import ASK_AGAIN, confine, touch
+from atomicity._access import ASK_AGAIN, confine, open_shortcut, touch
 from atomicity._containers import DELETE, EXTEND, MERGE, READ, WRITE, type_attribute, type_namespace
 from atomicity._items import touch_whole
-from atomicity._memory import Shadow, Variable, namespace_shadow, shadow_of, shadows
+from atomicity._memory import Shadow, Variable, namespace_shadow, shadow_of, shadows, watched
 from atomicity._observe.accesses import post
 from atomicity._observe.values import NOT_SEEN
 from atomicity._sites import hide_frame, reading_half, site_of
@@ -46,14 +46,16 @@ def alias_dictionary(owner: object) -> None:
         dictionary.items, dictionary.whole = shadow.fields, None
         dictionary.fields = dictionary.items
         dictionary.type_name = shadow.type_name
+        watched.update(name for name in tuple(info.dictionary(owner)) if type(name) is str)
 
 
 def read_attribute(task: Task, owner: Any, site_key: str, name: str = "") -> None:
     """The slow path of an attribute read. `name` is given where the site does not fix it."""
     fixed = not name
-    site = site_of(site_key)
-    name = name or site.name
     info = info_of(owner)
+    if site_key in info.inert:
+        return
+    name = name or site_of(site_key).name
     if name == "__dict__":
         alias_dictionary(owner)
         return
@@ -105,10 +107,11 @@ def write_variable(
     if variable.passes.get((site_key, task.context), ASK_AGAIN) == ASK_AGAIN:
         touch(task, site_key, variable, WRITE, owner, name, new)
         return
-    if variable.latest is not task.stamp or variable.gate.latest is not task.stamp:
-        post(task, variable)
+    post(task, variable)
     if id(type(new)) not in SCALARS:
         task.token = Token(task)
+    if variable.gate is variable:
+        open_shortcut(task, shadow_of(owner), site_key, variable, None)
 
 
 def is_variable(owner: object, info: TypeInfo, name: str) -> bool:
@@ -116,6 +119,7 @@ def is_variable(owner: object, info: TypeInfo, name: str) -> bool:
     if info.is_class and name not in type_namespace(owner):
         for known in tuple(known_types.values()):
             known.storage.pop(name, None)
+    watched.add(name)
     return not info.is_local and info.storage_of(name) is not Storage.NOWHERE
 
 

@@ -165,7 +165,11 @@ def type_attribute(cls: type, name: str, default: Any = None) -> Any:
     return default
 
 
-type_mro = type.__dict__["__mro__"].__get__
+def type_mro(cls: type) -> tuple[type, ...]:
+    return _mro(cls) or ()  # None while a metaclass computes it
+
+
+_mro = type.__dict__["__mro__"].__get__
 type_namespace = type.__dict__["__dict__"].__get__
 type_name = type.__dict__["__name__"].__get__
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from atomicity import _containers as operations
-from atomicity._access import ASK_AGAIN, confine, touch
+from atomicity._access import ASK_AGAIN, confine, open_shortcut, touch
 from atomicity._containers import Effect, Operation
 from atomicity._memory import Part, Shadow, Variable, key_of, shadow_of, shadows
 from atomicity._observe.accesses import hear, post
@@ -54,15 +54,22 @@ def _before(items: Items, operation: Operation, key: Any, new: object, site_key:
             _confine_if_own(task, items.container, key)
         touch(task, site_key, variable, operation, items.container, key, new, plain_key)
         return variable
-    if seen != gate.version and operation.observes:
-        variable.passes[site_key, task.context] = gate.version
-        if gate.stamps:
-            hear_unless_updating(task, site_of(site_key), variable)
+    # From here on the site is hot, and keys are no longer told apart for the order that they give.
+    whole = shadow.contents()
+    version = gate.version
+    if operation.observes and gate.stamps:
+        hear_unless_updating(task, site_of(site_key), whole)
+    heard_all = gate.version == version
     if operation.writes:
-        if variable.latest is not task.stamp or gate.latest is not task.stamp:
-            post(task, variable)
+        post(task, whole)
         if new is not NOT_SEEN and id(type(new)) not in SCALARS:
             task.token = Token(task)
+    by_key = operation.keyed or operation.name in (_GET, _SET) or type(key) is slice
+    if heard_all and operation is not operations.GET_OR_CREATE:
+        shortcut = open_shortcut(task, shadow, site_key, variable, set() if by_key else None)
+        plain = type(key) is int or type(key) is str
+        if shortcut.keys is not None and plain and variable.key is not Part.REST:
+            shortcut.keys.add(key)
     return variable
 
 
@@ -81,7 +88,7 @@ def _confine_if_own(task: Task, container: Any, key: object) -> None:
 def _after(variable: Variable, operation: Operation, site_key: str) -> None:
     """A write slipped in between the probe and the operation, which may have seen it."""
     task = current()
-    if operation.observes and not task.muted and variable.gate.latest is not task.stamp:
+    if operation.observes and not task.muted:
         hear_unless_updating(task, site_of(site_key), variable)
 
 

@@ -24,7 +24,7 @@ class Variable:
     """An attribute, a global, a closure cell, one key of a container, or a container as a whole."""
 
     __slots__ = (
-        "gate", "history", "key", "latest", "passes", "shadow", "stamps", "stores", "vague", "version",
+        "gate", "history", "key", "passes", "shadow", "stamps", "stores", "vague", "version",
     )  # fmt: skip
 
     def __init__(self, shadow: Shadow, key: Hashable, gate: Variable | None = None) -> None:
@@ -38,7 +38,6 @@ class Variable:
         self.passes: dict[tuple[str, Context], int] = {}
         self.version = 0
         self.stores = 0  # completed writes, where a stand-in made them
-        self.latest: Stamp | None = None
         self.stamps: dict[int, Stamp] | None = None
         self.history: History | None = None
 
@@ -54,6 +53,19 @@ class Variable:
         return f"{self.shadow.type_name}.{self.key}"
 
 
+class Shortcut:
+    """Lets a probe skip one site's accesses to one object in one context, without a stand-in."""
+
+    __slots__ = ("gate", "keys", "stamp", "version")
+
+    def __init__(self, gate: Variable, keys: set[object] | None) -> None:
+        self.gate = gate
+        self.keys = keys  # None if the operation has none
+        # It holds while the task has nothing new to post and the object nothing new to tell.
+        self.stamp: Stamp | None = None
+        self.version = 0
+
+
 class Part(enum.Enum):
     """The keys of the variables that are no single item."""
 
@@ -67,7 +79,8 @@ class Shadow:
 
     __slots__ = (
         "accumulated", "changed", "confined_to", "creator", "fields", "items", "kind", "label", "passes",
-        "pinned", "policy_state", "publication", "reference", "targets", "type_name", "whole", "__weakref__",
+        "pinned", "policy_state", "publication", "reference", "shortcuts", "targets", "type_name", "whole",
+        "__weakref__",
     )  # fmt: skip
 
     def __init__(self, name: str, kind: Kind | None, creator: Task | None) -> None:
@@ -81,6 +94,7 @@ class Shadow:
         self.targets: dict[str, Variable] = {}  # by the site that assigns to it
         # Attribute reads that the probe may skip, by site.
         self.passes: dict[str, Context] = {}
+        self.shortcuts: dict[str, dict[Context, Shortcut]] = {}
         self.pinned: object = None
         self.reference: _Reference | None = None
         self.confined_to = 0  # the thread whose thread-local storage leads here
@@ -119,6 +133,9 @@ class _Reference(weakref.ref):  # type: ignore[type-arg]
 # By the object's id. A token marks an object that only its maker has touched.
 shadows: dict[int, Shadow | Token] = {}
 UNKNOWN = Token(None)
+# The names of attributes that anything but an initializer assigns. No read of another name can race,
+# so those are not probed. Modules add theirs as they are loaded, and `setattr` as it runs.
+watched = {"__dict__"}
 # Objects that take no weak reference are kept alive instead, or another could take over their id.
 _pinned: dict[int, Shadow] = {}
 _next_sweep = _FIRST_SWEEP
@@ -216,7 +233,7 @@ def key_of(key: Any, depth: int = 0) -> tuple[Hashable, bool]:
         return str.__str__(key), hashing is not str.__hash__
     if issubclass(cls, int):
         return int.__index__(key), hashing is not int.__hash__
-    if not cls.__weakrefoffset__:
+    if not info_of(key).takes_references:
         # Pinning a mere key would delay its finalizer, and its id alone may be reused.
         return Part.REST, True
     return shadow_of(key), not any(hashing is identity for identity in _IDENTITY_HASHES)

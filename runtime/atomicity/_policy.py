@@ -19,13 +19,18 @@ MODES = ("detect", "mama", "colorama", "janus")
 
 
 class Policy:
-    """How a mode enforces atomicity. This base enforces nothing, and is `detect`.
+    """How a mode enforces atomicity. This base enforces nothing.
 
     Every method that takes a task is called on that task's own thread.
     """
 
     # Probes run even while there is only one task.
     always_on: ClassVar[bool] = False
+    # Whether probes must see reads of attributes that only initializers assign. A policy that needs a
+    # few can add their names to `_memory.watched` instead.
+    sees_constants: ClassVar[bool] = True
+    # For how many seconds a task may keep retaking a busy lock while another waits. See `Mutex._wait`.
+    lock_tenure: ClassVar[float] = 0.02
     # Whether `access` needs calling at all.
     guards_accesses: ClassVar[bool] = False
 
@@ -91,6 +96,10 @@ class Policy:
         """The task asked an ordering primitive whether it may go on, and it may not."""
 
 
+class _Detect(Policy):
+    sees_constants = False
+
+
 class Scheduler(Protocol):
     """Runs one task at a time. With one in place no access is skipped and no wait really blocks."""
 
@@ -112,6 +121,6 @@ def policy_for(mode: str) -> type[Policy]:
     if mode not in MODES:
         raise ValueError(f"unknown mode {mode!r}; choose from {', '.join(MODES)}")
     if mode == "detect":
-        return Policy
+        return _Detect
     policy: type[Policy] = importlib.import_module(f"atomicity._{mode}.policy").POLICY
     return policy

@@ -10,7 +10,7 @@ import _thread
 import builtins
 import sys
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 from atomicity import _attributes, _containers, _items, _memory
@@ -21,11 +21,12 @@ from atomicity._memory import UNKNOWN, Shadow, shadows
 from atomicity._run import state
 from atomicity._sites import PROBES, site_of
 from atomicity._tasks import Token, current, local
-from atomicity._types import MISSING, info_of, known_types
+from atomicity._types import MISSING, SCALARS, info_of, known_types
 from atomicity._waiting import locks
 
 # False while one task has the process to itself.
 on = False
+watched: Container[str] = _memory.watched
 
 state.probes = sys.modules[__name__]
 # For functions rebuilt from their code with other globals.
@@ -45,7 +46,7 @@ def read(owner: Any, site: str) -> Any:
     shadow = _find_shadow(id(owner), UNKNOWN)
     if shadow is task.token or shadow.passes.get(site) is task.context:
         return owner
-    if on and not task.muted and site not in (_find_type(id(type(owner))) or info_of(owner)).inert:
+    if on and not task.muted and site_of(site).name in watched:
         read_attribute(task, owner, site)
     return owner
 
@@ -73,6 +74,31 @@ def method(owner: Any, site: str) -> Any:
     if info.cls is _thread.LockType or info.cls is _thread.RLock:
         return locks.adopt(owner)
     return read(owner, site)
+
+
+def quickly(owner: Any, site: str, key: Any, value: Any, probe: Callable[[Any, str], Any]) -> Any:
+    """`probe(owner, site)`, for an operation whose key and stored value are at hand, or None."""
+    try:
+        task = local.task
+    except AttributeError:
+        return probe(owner, site)
+    shadow = _find_shadow(id(owner), UNKNOWN)
+    shortcuts = shadow.shortcuts
+    if site in shortcuts:
+        shortcut = shortcuts[site].get(task.context)
+        if (
+            shortcut is not None
+            and shortcut.stamp is task.stamp
+            and shortcut.version == shortcut.gate.version
+        ):
+            keys = shortcut.keys
+            if keys is None or ((type(key) is int or type(key) is str) and key in keys):
+                if value is not None and id(type(value)) not in SCALARS:
+                    task.token = Token(task)
+                return owner
+    elif shadow is task.token:
+        return owner
+    return probe(owner, site)
 
 
 def bound(function: Any, site: str) -> Any:
@@ -260,6 +286,12 @@ def enter(manager: Any) -> Any:
     """`with enter(manager):`, for a lock that was made without our knowing."""
     cls = type(manager)
     return locks.adopt(manager) if cls is _thread.LockType or cls is _thread.RLock else manager
+
+
+def named(value: Any, name: str) -> Any:
+    """`self.lock = named(Lock(), "Class.lock")`"""
+    locks.name_lock(value, name)
+    return value
 
 
 def annotate(site: str, verb: str, form: str, closure: Callable[[], Any]) -> None:

@@ -27,6 +27,11 @@ COMMON_SETTINGS: dict[str, Any] = {
 }
 
 
+class _EveryName:
+    def __contains__(self, name: object) -> bool:
+        return True
+
+
 class _State:
     __slots__ = ("probes", "run")
 
@@ -117,6 +122,9 @@ class Run:
 
     def _take_over(self) -> None:
         state.run = self
+        # A schedule must not depend on which other modules happen to be loaded.
+        every_name = self.policy.sees_constants or self.scheduler is not None
+        setattr(state.probes, "watched", _EveryName() if every_name else _memory.watched)  # noqa: B010
         self._reset_tasks()
         self._switch(self.policy.always_on)
         for task in tuple(_tasks.live):

@@ -75,7 +75,9 @@ class Token:
     """Stands in the shadow table for objects that a task has made and cannot yet have shared."""
 
     __slots__ = ("task",)
-    passes: dict[str, Context] = {}  # always empty; lets a probe treat a token as it does a shadow
+    # Always empty: they let a probe treat a token as it does a shadow.
+    passes: dict[str, Context] = {}
+    shortcuts: dict[str, Any] = {}
 
     def __init__(self, task: Task | None) -> None:
         self.task = task

@@ -7,6 +7,7 @@ import datetime
 import decimal
 import enum
 import fractions
+import functools
 import pathlib
 import re
 import types
@@ -34,6 +35,7 @@ _IMMUTABLE = (
 _SYNCHRONIZING_MODULES = ("threading", "queue", "_queue", "_thread", "concurrent.futures", "atomicity.")
 _ATTRIBUTE_HOOKS = ("__setattr__", "__delattr__", "__getattribute__")
 _type_flags = type.__dict__["__flags__"].__get__
+_weak_reference_offset = type.__dict__["__weakrefoffset__"].__get__
 _HEAP_TYPE = 1 << 9
 _IMMUTABLE_TYPE = 1 << 8
 
@@ -50,7 +52,8 @@ class Storage(enum.Enum):
 class TypeInfo:
     __slots__ = (
         "cls", "container", "dictionary", "has_identity", "immutable", "inert", "is_class", "is_local",
-        "is_module", "is_view", "name", "sets_plainly", "storage", "synchronizes", "unchangeable",
+        "is_module", "is_view", "name", "sets_plainly", "storage", "synchronizes", "takes_references",
+        "unchangeable",
     )  # fmt: skip
 
     def __init__(self, cls: type) -> None:
@@ -68,6 +71,7 @@ class TypeInfo:
             type(type_attribute(cls, hook)) is types.WrapperDescriptorType for hook in _ATTRIBUTE_HOOKS
         )
         self.dictionary = _dictionary_getter(cls)
+        self.takes_references = bool(_weak_reference_offset(cls))
         flags = _type_flags(cls)
         fixed_type = not flags & _HEAP_TYPE or bool(flags & _IMMUTABLE_TYPE)
         # No attribute of its instances is a variable.
@@ -109,8 +113,16 @@ def _dictionary_getter(cls: type) -> Any:
     for base in type_mro(cls):
         descriptor = type_namespace(base).get("__dict__")
         if type(descriptor) in (types.GetSetDescriptorType, types.MemberDescriptorType):
-            return descriptor.__get__
+            return functools.partial(_get_dictionary, descriptor)
     return None
+
+
+def _get_dictionary(descriptor: Any, owner: object) -> Any:
+    try:
+        found = descriptor.__get__(owner)
+    except Exception:  # a proxy written in C forwards it, perhaps to nothing
+        return {}
+    return found if type(found) is types.MappingProxyType or issubclass(type(found), dict) else {}
 
 
 # By the type's id, since a metaclass may define `__hash__`. Each entry keeps its type alive, so the
@@ -126,8 +138,7 @@ def info_of(value: object) -> TypeInfo:
 
 
 def defining_class(cls: type, name: str) -> type | None:
-    bases: tuple[type, ...] = type_mro(cls)
-    for base in bases:
+    for base in type_mro(cls):
         if name in type_namespace(base):
             return base
     return None

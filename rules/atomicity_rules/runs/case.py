@@ -149,15 +149,26 @@ class Case:
 
 
 def name_of(access: Access) -> str:
-    if access.variable.is_item and not access.variable.shadow.label:
-        return _container_text(access.site) or access.variable.name
-    return variable_name(access.variable, access.site)
+    return name_at(access.variable, access.site)
+
+
+def name_at(variable: Variable, site: Site) -> str:
+    """A container is called as the code at `site` calls it, unless that is a mere local name."""
+    if not variable.is_item:
+        return variable_name(variable, site)
+    text = _container_text(site)
+    return text if "." in text else variable.shadow.label or text or variable.name
 
 
 def _container_text(site: Site) -> str:
     point = point_of_site(site)
     node = point and container_node(point, site)
-    return point.source.text(node) if point and node else ""
+    if point is None or node is None:
+        return ""
+    owner, _, rest = point.source.text(node).partition(".")
+    if owner in ("self", "cls") and rest and point.class_name:
+        return f"{point.class_name}.{rest}"
+    return point.source.text(node)
 
 
 def container_node(point: Point, site: Site) -> ast.expr | None:

@@ -1,13 +1,14 @@
 """The MAMA family: its unsafe deadlocks and its serialization, each with the annotation that ends it."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from atomicity._mama.events import Break, Contention, Serialization
 from atomicity._run import Run
 from atomicity_report.model import Finding, Fix, Severity, Stack, Wait
 from atomicity_rules.runs.annotating import annotation
-from atomicity_rules.runs.case import Case, Verdict
+from atomicity_rules.runs.case import Case, Verdict, name_at
 from atomicity_rules.runs.locks.wording import innermost, others
 
 TITLE = "MAMA"
@@ -22,9 +23,14 @@ _STALLS = {
 _SYNCHRONIZATION = ("locks", "elided", "wait", "notify", "run", "join", "barrier", "queue", "future")
 
 
+def _named(edge: Contention) -> Contention:
+    return replace(edge, name=name_at(edge.variable, edge.last_site))
+
+
 def judge(case: Case, verdicts: Sequence[Verdict]) -> Iterator[Finding]:
     for event in case.run.events:
         if isinstance(event, Break):
+            event = replace(event, contentions=tuple(map(_named, event.contentions)))
             yield _upgrade(case, event, verdicts) if event.cause == "upgrade" else _liveness(case, event)
     totals = [event for event in case.run.events if isinstance(event, Serialization)]
     for total in sorted(totals, key=lambda total: -total.seconds)[:_MOST_SERIALIZATIONS]:
@@ -96,7 +102,7 @@ def _details(case: Case, broken: Break) -> dict[str, Any]:
 
 
 def _serialization(case: Case, total: Serialization) -> Finding:
-    edge: Contention = total.longest
+    edge = _named(total.longest)
     verb = "downgrade" if edge.holds_write and not edge.wants_write else "release"
     advice, edits = annotation(case, verb, edge.last_site, edge.scope)
     primary = case.place(edge.last_site, "last used here, and kept locked until the task ends")

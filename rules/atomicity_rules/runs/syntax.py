@@ -92,15 +92,20 @@ class Point:
         is_callee = isinstance(parent, ast.Call) and parent.func is self.node
         return Point(self.source, parent) if is_callee else self  # type: ignore[arg-type]
 
-    @property
-    def function(self) -> str:
-        names = []
+    def _definitions(self) -> Iterator[ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef]:
         node: ast.AST = self.node
         while node in self.source.parents:
             node = self.source.parents[node]
             if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
-                names.append(node.name)
-        return ".".join(reversed(names))
+                yield node
+
+    @property
+    def function(self) -> str:
+        return ".".join(reversed([node.name for node in self._definitions()]))
+
+    @property
+    def class_name(self) -> str:
+        return next((node.name for node in self._definitions() if isinstance(node, ast.ClassDef)), "")
 
 
 @functools.lru_cache(maxsize=128)

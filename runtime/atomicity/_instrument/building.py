@@ -41,6 +41,11 @@ def if_on(instrumented: ast.expr, plain: ast.expr) -> ast.expr:
     return at(ast.IfExp(probes("on", plain), instrumented, plain), plain)
 
 
+def is_watched(name: str, place: Placed, known_on: bool) -> ast.expr:
+    test = at_start(ast.Compare(constant(name, place), [ast.In()], [probes("watched", place)]), place)
+    return test if known_on else when_on(test, place)
+
+
 def when_on(action: ast.expr, place: Placed) -> ast.expr:
     return at_start(ast.BoolOp(ast.And(), [probes("on", place), action]), place)
 

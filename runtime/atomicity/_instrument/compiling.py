@@ -31,6 +31,7 @@ class Preparation(NamedTuple):
 class Compiled(NamedTuple):
     code: CodeType
     complaints: tuple[str, ...]
+    rebound: tuple[str, ...] = ()  # the attributes that it assigns outside initializers
 
 
 def compile_module(
@@ -62,8 +63,9 @@ def compile_module(
         complaints = tuple(f"{path}:{complaint}" for complaint in insert_annotations(tree, directives))
         if preparation is not None:
             preparation.apply(tree, source, path)
-        tree = rewriter(tree, Module(path, number, text.split("\n"), directives, is_script)).rewrite()
-        compiled = Compiled(compile(tree, path, "exec", dont_inherit=True), complaints)
+        rewriting = rewriter(tree, Module(path, number, text.split("\n"), directives, is_script))
+        code = compile(rewriting.rewrite(), path, "exec", dont_inherit=True)
+        compiled = Compiled(code, complaints, tuple(rewriting.scopes.rebound))
     except Exception as error:
         cause = (
             "it is nested too deeply" if isinstance(error, RecursionError) else f"we failed with {error!r}"

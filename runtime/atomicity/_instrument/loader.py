@@ -15,6 +15,7 @@ from types import CodeType, FunctionType, ModuleType
 from atomicity import _probes, _tasks
 from atomicity._instrument.compiling import Preparation, compile_module
 from atomicity._instrument.rewriter import Rewriter
+from atomicity._memory import watched
 from atomicity._sites import PROBES
 from atomicity._waiting.seam import held_up
 
@@ -105,7 +106,7 @@ class Finder:
         code = module.code.get(self.rewriter)
         if code is None:
             with held_up:
-                code, complaints = compile_module(
+                code, complaints, rebound = compile_module(
                     module.source,
                     module.path,
                     self.rewriter,
@@ -114,6 +115,7 @@ class Finder:
                     is_script=module.is_script,
                 )
             module.code[self.rewriter] = code
+            watched.update(rebound)
             self.complaints += [complaint for complaint in complaints if complaint not in self.complaints]
         self.loaded[module.path] = module
         return code

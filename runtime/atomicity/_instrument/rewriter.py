@@ -33,6 +33,8 @@ _COPYING_FUNCTIONS = frozenset(
 _SUBSCRIPTING = frozenset({"operator.getitem", "operator.setitem", "operator.delitem"})
 _CONTAINER_TYPES = frozenset("dict list set bytearray collections.deque collections.OrderedDict".split())
 
+AtHand = tuple[ast.expr, ast.expr]
+
 
 class Module(NamedTuple):
     path: str
@@ -75,16 +77,42 @@ class Rewriter(ast.NodeTransformer):
         text = self.module.lines[line - 1] if 0 < line <= len(self.module.lines) else ""
         return (offset if text.isascii() else len(text.encode()[:offset].decode(errors="ignore"))) + 1
 
-    def probe(self, name: str, operand: ast.expr, site: ast.expr) -> ast.expr:
-        """`operand`, visited, passed through the probe of that name."""
+    def probe(
+        self, name: str, operand: ast.expr, site: ast.expr, at_hand: AtHand | None = None, only_for: str = ""
+    ) -> ast.expr:
+        """`operand`, visited, passed through the probe of that name.
+
+        With `only_for`, the probe is needed only once some code assigns the attribute of that name.
+        """
         if not self.probing or isinstance(operand, (*_LITERALS, ast.Starred)):
             return self.expression(operand)
-        if self._tested or not is_plain(operand):
-            return call_probe(name, operand, self.expression(operand), site)
-        self._tested = True
-        instrumented = call_probe(name, operand, self.expression(operand), site)
-        self._tested = False
-        return build.if_on(instrumented, operand)
+        if only_for and is_plain(operand) and not self._has_probes(operand):
+            test = build.is_watched(only_for, operand, self._tested)
+            return at(ast.IfExp(test, call_probe(name, operand, operand, site), operand), operand)
+        tests_on = not self._tested and is_plain(operand)
+        self._tested |= tests_on
+        arguments = [self.expression(operand), site]
+        if tests_on:
+            self._tested = False
+        if at_hand is not None:
+            name, arguments = "quickly", [*arguments, *at_hand, build.probes(name, operand)]
+        instrumented = call_probe(name, operand, *arguments)
+        return build.if_on(instrumented, operand) if tests_on else instrumented
+
+    def _has_probes(self, chain: ast.expr) -> bool:
+        return not isinstance(chain, ast.Name) or bool(self._sharing(chain))
+
+    def _at_hand(self, place: ast.expr, key: ast.expr | None, value: ast.expr | None) -> AtHand | None:
+        """The key and the value, if evaluating them early and twice changes nothing."""
+        if not self.takes_shortcuts or not all(self._is_at_hand(part) for part in (key, value) if part):
+            return None
+        nothing = build.at_start(ast.Constant(None), place)
+        return key or nothing, value or nothing
+
+    def _is_at_hand(self, node: ast.expr) -> bool:
+        if isinstance(node, ast.Name):
+            return self.scope.owner_of(node.id) is not self.scopes.module and not self._sharing(node)
+        return isinstance(node, ast.Constant)
 
     def expression(self, node: ast.expr) -> ast.expr:
         visited: ast.expr = self.visit(node)
@@ -178,37 +206,61 @@ class Rewriter(ast.NodeTransformer):
     def _name_site(self, node: ast.Name, flags: str = "") -> ast.expr:
         return self.site(node, self.scope.mangle(node.id), flags, self.scope.owner_of(node.id).name)
 
-    def visit_Attribute(self, node: ast.Attribute, probe: str = "", flags: str = "") -> ast.expr:
-        base = node.value
+    def visit_Attribute(
+        self, node: ast.Attribute, probe: str = "", flags: str = "", at_hand: AtHand | None = None
+    ) -> ast.expr:
+        base, name = node.value, self.scope.mangle(node.attr)
         if isinstance(base, ast.Name) and base.id in ("@pytest_ar", "@py_builtins"):
             return node
-        owner = self.scope.owner_of(base.id) if isinstance(base, ast.Name) else None
-        on_receiver = owner is not None and owner.receiver == getattr(base, "id", None)
+        only_for = ""
         if isinstance(node.ctx, ast.Load):
+            is_operation = probe == "method" and (name in METHOD_NAMES or name in ("acquire", "release"))
+            if self.takes_shortcuts and not is_operation and name not in self.scopes.rebound:
+                only_for = name
             probe = probe or ("read_inherited" if node.attr in self.scopes.class_variables else "read")
-        elif on_receiver and owner is self.scope and self.scope.name in ("__init__", "__post_init__"):
-            probe = "initialize"
+        elif self.scope.initializes(base):
+            probe, at_hand = "initialize", None
         else:
             probe = "write"
-        class_name = owner.class_name if owner is not None and on_receiver else ""
-        site = self.site(node, self.scope.mangle(node.attr), flags, class_name)
+        site = self.site(node, name, flags, self._class_of(base))
         with self._flagged(self._flags.replace(_sites.UPDATE, "")):
-            return at(ast.Attribute(self.probe(probe, base, site), node.attr, node.ctx), node)
+            return at(
+                ast.Attribute(self.probe(probe, base, site, at_hand, only_for), node.attr, node.ctx), node
+            )
 
-    def visit_Subscript(self, node: ast.Subscript, flags: str = "") -> ast.expr:
+    def _class_of(self, node: ast.expr) -> str:
+        """The name of the enclosing class, if `node` is a method's receiver."""
+        owner = self.scope.owner_of(node.id) if isinstance(node, ast.Name) else None
+        return owner.class_name if owner is not None and owner.receiver == getattr(node, "id", None) else ""
+
+    def visit_Subscript(
+        self, node: ast.Subscript, flags: str = "", value: ast.expr | None = None
+    ) -> ast.expr:
         site = self.site(node, "[]", (flags or self._flags) + _sites.ITEM)
+        known = value is not None or not isinstance(node.ctx, ast.Store)
         with self._flagged(self._flags.replace(_sites.UPDATE, "")):
-            container = self.probe("items", node.value, site)
+            at_hand = self._at_hand(node, node.slice, value) if known else None
+            container = self.probe("items", node.value, site, at_hand)
             return at(ast.Subscript(container, self.expression(node.slice), node.ctx), node)
 
+    def _target(self, node: ast.expr, value: ast.expr, flags: str = "") -> ast.expr:
+        if isinstance(node, ast.Attribute):
+            return self.visit_Attribute(node, flags=flags, at_hand=self._at_hand(node, None, value))
+        return (
+            self.visit_Subscript(node, flags, value)
+            if isinstance(node, ast.Subscript)
+            else self.expression(node)
+        )
+
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        node.left = self.expression(node.left)
         *middle, last = node.comparators
+        at_hand = None if middle else self._at_hand(node, node.left, None)
+        node.left = self.expression(node.left)
         # A stand-in must not become the left side of a further comparison.
         if isinstance(node.ops[-1], ast.In | ast.NotIn):
             node.comparators = [
                 *map(self.expression, middle),
-                self.probe("members", last, self.site(node, "[]")),
+                self.probe("members", last, self.site(node, "[]"), at_hand),
             ]
         else:
             node.comparators = [self.expression(operand) for operand in node.comparators]
@@ -296,10 +348,19 @@ class Rewriter(ast.NodeTransformer):
             if (self._builtin(base) or self.scopes.imported(self.scope, base)) in _CONTAINER_TYPES:
                 return call_probe("unbound", callee, callee, self.site(node, callee.attr))
             if callee.attr not in self.scopes.method_aliases or callee.attr in METHOD_NAMES:
-                return self.visit_Attribute(callee, "method")
+                return self.visit_Attribute(
+                    callee, "method", at_hand=self._arguments_at_hand(node, callee.attr)
+                )
         if (getattr(callee, "id", None) or getattr(callee, "attr", None)) in self.scopes.method_aliases:
             return self.probe("bound", callee, self.site(node, "[]"))
         return self.expression(callee)
+
+    def _arguments_at_hand(self, node: ast.Call, method: str) -> AtHand | None:
+        given = [*node.args, *(keyword.value for keyword in node.keywords)]
+        if method not in METHOD_NAMES or not all(map(self._is_at_hand, given)):
+            return None
+        stores = method not in ("get", "pop", "move_to_end") and node.args
+        return self._at_hand(node, node.args[0] if node.args else None, node.args[-1] if stores else None)
 
     def _arguments(
         self, node: ast.Call, builtin: str, imported: str, attribute: str, lazily: str
@@ -316,7 +377,7 @@ class Rewriter(ast.NodeTransformer):
         if imported in _COPYING_FUNCTIONS:
             return [self._whole("snapshot", value) for value in arguments]
         if builtin in ("len", "bool"):
-            first = self.probe("size", first, self.site(node, "[]"))
+            first = self.probe("size", first, self.site(node, "[]"), self._at_hand(node, None, None))
         elif builtin == "vars":
             first = self.probe("dictionary", first, self.site(node, "__dict__"))
         elif builtin in _COPYING or attribute in _COPYING_METHODS:
@@ -394,17 +455,32 @@ class Rewriter(ast.NodeTransformer):
         )
 
     def visit_Assign(self, node: ast.Assign) -> ast.stmt:
+        value = node.value
         if any(isinstance(target, ast.Tuple | ast.List) for target in node.targets):
             node.value = self._whole("snapshot", node.value)
         else:
             only_stored = is_arithmetic(node.value) and all(map(self._only_stores, node.targets))
             with self._flagged(_sites.UPDATE if only_stored else ""):
                 node.value = self._stored(node.value)
-        node.targets = [self.expression(target) for target in node.targets]
+        node.value = self._named(node.targets[0], value, node.value)
+        node.targets = [self._target(target, value) for target in node.targets]
         targets = [self._through_names(target) for target in node.targets]
         if all(new is old for new, old in zip(targets, node.targets, strict=True)):
             return node
         return _either(at(ast.Assign(targets, node.value), node), node)
+
+    def _named(self, target: ast.expr, original: ast.expr, value: ast.expr) -> ast.expr:
+        """Findings call a lock by the variable for which it was made."""
+        maker = getattr(original, "func", None)
+        if (getattr(maker, "attr", None) or getattr(maker, "id", None)) not in ("Lock", "RLock", "Condition"):
+            return value
+        if isinstance(target, ast.Attribute):
+            owner, name = self._class_of(target.value), target.attr
+        elif isinstance(target, ast.Name):
+            owner, name = self.scope.name if self.scope.kind == "class" else "", target.id
+        else:
+            return value
+        return call_probe("named", original, value, constant(f"{owner}.{name}".lstrip("."), original))
 
     def _only_stores(self, target: ast.expr) -> bool:
         if isinstance(target, ast.Name):
@@ -414,7 +490,7 @@ class Rewriter(ast.NodeTransformer):
     def visit_AnnAssign(self, node: ast.AnnAssign) -> ast.stmt:
         if node.value is None:
             return node
-        node.value = self._stored(node.value)
+        node.value = self._named(node.target, node.value, self._stored(node.value))
         node.target = self.visit(node.target)
         target = self._through_names(node.target)
         if target is node.target or self.scope.kind == "module":
@@ -425,11 +501,9 @@ class Rewriter(ast.NodeTransformer):
         flags = _sites.UPDATE + _sites.INTENT
         target = node.target
         adds_items = isinstance(node.value, _DISPLAYS) or isinstance(node.op, ast.BitOr)
-        node.value = self.expression(node.value)
-        if isinstance(target, ast.Attribute):
-            node.target = self.visit_Attribute(target, flags=flags)  # type: ignore[assignment]
-        elif isinstance(target, ast.Subscript):
-            node.target = self.visit_Subscript(target, flags)  # type: ignore[assignment]
+        value, node.value = node.value, self.expression(node.value)
+        if not isinstance(target, ast.Name):
+            node.target = self._target(target, value, flags)  # type: ignore[assignment]
         elif self._sharing(target):
             return _either(
                 at(ast.AugAssign(self._name_target(target, flags), node.op, node.value), node), node

@@ -27,6 +27,7 @@ class Scope:
         self.used: set[str] = set()
         self.consumed: set[str] = set()  # used in any way but to compute a value that is stored
         self.receiver = ""
+        self.is_thread_local = False
 
     def owner_of(self, name: str) -> Scope:
         """The scope whose variable `name` is here. Builtins belong to the module."""
@@ -57,6 +58,12 @@ class Scope:
             scope = scope.parent
         return scope.name if scope else ""
 
+    def initializes(self, owner: ast.expr) -> bool:
+        """Whether `owner` is the new object of an initializer. A thread-local's runs once in each thread."""
+        is_receiver = isinstance(owner, ast.Name) and owner.id == self.receiver
+        is_local = self.parent is not None and self.parent.is_thread_local
+        return is_receiver and self.name in ("__init__", "__post_init__") and not is_local
+
     def mangle(self, name: str) -> str:
         prefix = self.class_name.lstrip("_")
         return f"_{prefix}{name}" if prefix and name.startswith("__") and not name.endswith("__") else name
@@ -70,6 +77,7 @@ class Scopes(ast.NodeVisitor):
         self.rebound_globals: set[str] = set()
         self.class_variables: set[str] = set()  # attributes that are assigned through a class
         self.method_aliases: set[str] = set()  # names and attributes that are given a container's method
+        self.rebound: set[str] = set()  # attributes that are assigned other than by an initializer
         self._loops = 0
         self._storing = False
         self.visit(tree)
@@ -82,8 +90,11 @@ class Scopes(ast.NodeVisitor):
                 if name in scope.nonlocals and name in scope.bindings:
                     owner.bindings[name] += 2
             self.rebound_globals |= scope.globals & scope.bindings.keys()
+        self.rebound |= self.rebound_globals
 
     def sharing(self, scope: Scope, name: str) -> Literal["global", "cell", ""]:
+        if name in ("__class__", "__classdict__"):  # cells that the compiler provides
+            return ""
         owner = scope.owner_of(name)
         if owner is self.module:
             changes = name in self.rebound_globals or name in owner.assigned
@@ -162,9 +173,17 @@ class Scopes(ast.NodeVisitor):
         self._storing = False
 
     def visit_Attribute(self, node: ast.Attribute) -> None:
-        if not isinstance(node.ctx, ast.Load) and _may_be_class(node.value):
-            self.class_variables.add(node.attr)
+        if not isinstance(node.ctx, ast.Load):
+            if _may_be_class(node.value):
+                self.class_variables.add(node.attr)
+            if not self._scope.initializes(node.value):
+                self.rebound.add(self._scope.mangle(node.attr))
         self.visit(node.value)
+
+    def visit_Call(self, node: ast.Call) -> None:
+        if getattr(node.func, "id", "") in ("setattr", "delattr") and len(node.args) > 1:
+            self.rebound.add(str(getattr(node.args[1], "value", "")))
+        self.generic_visit(node)
 
     def _loop(self, node: ast.AST) -> None:
         self._loops += 1
@@ -206,7 +225,9 @@ class Scopes(ast.NodeVisitor):
         for outer in (*node.decorator_list, *node.bases, *node.keywords):
             self.visit(outer)
         self._bind(node.name, data=False)
-        self._inside(node, Scope("class", node.name, self._type_parameters(node)), [*node.body])
+        scope = Scope("class", node.name, self._type_parameters(node))
+        scope.is_thread_local = any("local" in ast.unparse(base).lower() for base in node.bases)
+        self._inside(node, scope, [*node.body])
 
     def _type_parameters(self, node: ast.AST) -> Scope:
         parameters = getattr(node, "type_params", None)

@@ -25,7 +25,7 @@ class Arbiter:
         self.stalls = stalls.Stalls(patience)
         self.requests: dict[Request, None] = {}
         self.breaks: dict[object, Break] = {}
-        self.serializations: dict[str, Serialization] = {}
+        self.serializations: dict[Site, Serialization] = {}
         self.counts: Counter[str] = Counter()
         self.places: dict[str, set[Site]] = {"liveness": set(), "performance": set()}
         # Reads that have led to an upgrade deadlock.
@@ -96,7 +96,7 @@ class Arbiter:
         self.changed |= bool(request.lock.queue)
         if request.last_blocker is not None:
             contention, seconds = Contention.of(request, request.last_blocker), request.waited
-            total = self.serializations.setdefault(contention.name, Serialization(contention))
+            total = self.serializations.setdefault(contention.last_site, Serialization(contention))
             total.seconds += seconds
             total.waits += 1
             if seconds > total.longest_seconds:

@@ -69,7 +69,7 @@ class Break:
 
 @dataclass
 class Serialization:
-    """All the waiting for the locks of one name, with the longest single wait."""
+    """All the waiting for the locks last used at one site, with the longest single wait."""
 
     longest: Contention
     longest_seconds: float = 0.0

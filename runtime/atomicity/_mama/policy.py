@@ -48,6 +48,8 @@ class _Section:
 
 class Mama(Policy):
     guards_accesses = True
+    sees_constants = False
+    lock_tenure = 0.2  # each change of hands moves every lock that the section uses
     defaults = {
         "mama.write-intent": True,
         "mama.on-deadlock": ("break", "raise"),

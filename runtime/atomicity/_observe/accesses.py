@@ -263,14 +263,13 @@ def post(task: Task, variable: Variable) -> None:
     """Before a write: leave the task's stamp for whoever reads the value."""
     stamp = task.stamp or task.now()
     gate = variable.gate
-    if variable.latest is not stamp:
-        if variable.stamps is None:
-            variable.stamps = {}
-        variable.latest = variable.stamps[stamp.slot] = stamp
-    if gate.latest is not stamp:
-        if gate.stamps is None:
-            gate.stamps = {}
-        gate.latest = gate.stamps[stamp.slot] = stamp
+    if variable.stamps is None:
+        variable.stamps = {}
+    if variable.stamps.get(stamp.slot) is stamp:
+        return
+    if gate.stamps is None:
+        gate.stamps = {}
+    variable.stamps[stamp.slot] = gate.stamps[stamp.slot] = stamp
     gate.version = next(_sequence)
     passes = variable.shadow.passes
     if passes and gate is variable:

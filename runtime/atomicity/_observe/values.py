@@ -76,7 +76,7 @@ def describe(value: object, *, follow: bool = False) -> Value:
         return Value(Sort.SYNCHRONIZER, address=id(value))
     sort = Sort.CONTAINER if info.container else Sort.OBJECT if info.has_identity else Sort.RECORD
     # Only a container is worth pinning; anything else that takes no weak reference goes unfollowed.
-    if follow and (info.container or cls.__weakrefoffset__):
+    if follow and (info.container or info.takes_references):
         return Value(sort, shadow=shadow_of(value), address=id(value))
     known = shadows.get(id(value))
     return Value(sort, shadow=known if isinstance(known, Shadow) else None, address=id(value))

@@ -23,6 +23,8 @@ _PRIMITIVE_MODULES = frozenset(
 _TOOL_PACKAGES = frozenset({"_pytest", "pluggy", "coverage", "execnet", "xdist", "pytest_timeout"})
 _DETAILED_USES = 32
 _THREADING = vars(threading)
+_HOT_USES = 100
+_frame = sys._getframe
 
 
 def is_tool(module: str) -> bool:
@@ -31,8 +33,8 @@ def is_tool(module: str) -> bool:
 
 class Mutex:
     __slots__ = (
-        "channel", "depth", "elided", "hold", "in_condition", "is_mutex", "is_own", "made_at", "name", "raw",
-        "uses", "__weakref__",
+        "channel", "depth", "elided", "hold", "in_condition", "is_familiar", "is_mutex", "is_own", "made_at",
+        "name", "raw", "uses", "__weakref__",
     )  # fmt: skip
     is_reentrant = False
     _type: Any = _thread.LockType
@@ -45,7 +47,7 @@ class Mutex:
         self.name = ""
         self.made_at = (maker.f_code.co_filename, maker.f_lineno) if maker else None
         self.is_own = maker is not None and PROBES in maker.f_globals
-        self.in_condition = False
+        self.in_condition = self.is_familiar = False
         # False once one task has released what another took, and for a lock that is also used unseen.
         self.is_mutex = maker is not None
         self.elided: list[int] = []  # the threads inside it while it does nothing
@@ -74,7 +76,30 @@ class Mutex:
         return self._take(sys._getframe(1), False, blocking, timeout)
 
     def __enter__(self) -> bool:
-        return self._take(sys._getframe(1), True, True, -1)
+        frame = _frame(1)
+        run = state.run
+        # The common case of `_take`, spelled out for speed: a familiar lock, in a familiar context, free.
+        if self.is_familiar and run is not None and run.plain_locks and hasattr(local, "task"):
+            task = local.task
+            context = task.context
+            inner = context.inner.get(self)
+            if inner is not None and self.hold is None and self.raw.acquire(False):
+                self.hold = hold = Hold()
+                self.depth = 1
+                self.uses += 1
+                run.lock_uses += self.is_own
+                hold.lock = self
+                hold.task = task
+                hold.scoped = True
+                hold.released = False
+                hold.code = frame.f_code
+                hold.offset = frame.f_lasti
+                hold.stack = None
+                hold.outer = context
+                task.holds += (hold,)
+                hold.inner = task.context = inner
+                return True
+        return self._take(frame, True, True, -1)
 
     def _take(self, frame: FrameType, scoped: bool, blocking: bool, timeout: float) -> bool:
         try:
@@ -103,6 +128,9 @@ class Mutex:
         self.hold = hold = Hold()
         self.depth = 1
         self.uses += 1
+        self.is_familiar = (
+            not detailed and self.channel is None and self.made_at is not None and not self.in_condition
+        )
         if self.in_condition and frame.f_globals is _THREADING and frame.f_back is not None:
             frame, scoped = frame.f_back, True
         hold.lock, hold.task, hold.scoped, hold.released = self, task, scoped, False
@@ -140,6 +168,15 @@ class Mutex:
         if raw.acquire(False):
             return True
         limit = None if timeout == -1 else timeout
+        run = state.run
+        if (
+            limit is None
+            and self.is_familiar
+            and self.uses > _HOT_USES
+            and run is not None
+            and run.plain_locks
+        ):
+            return seam.block(task, seam.Wait("lock", self, _Deferring(self, run.policy.lock_tenure).attempt))
         return seam.block(task, seam.Wait("lock", self, lambda seconds: raw.acquire(True, seconds), limit))
 
     def release(self) -> None:
@@ -172,7 +209,7 @@ class Mutex:
         if hold is not None:
             hold.released = True
             if hold.task is not task and not self.is_reentrant:
-                self.is_mutex = False
+                self.is_mutex = self.is_familiar = False
                 self.channel = self.channel or Channel()
         task.holds = tuple(held for held in task.held() if held.lock is not self)
         if self.channel is not None:
@@ -184,6 +221,29 @@ class Mutex:
         if self.hold is not None:
             self.hold.released = True
         self.hold, self.depth = None, 0
+
+
+class _Deferring:
+    """Waits for a busy lock without queueing for it, for as long as its holder keeps coming back.
+
+    Probes make sections long enough to be pre-empted. Two threads that queue would then hand the lock to
+    and fro at every use, and pay for a switch each time.
+    """
+
+    def __init__(self, lock: Mutex, tenure: float) -> None:
+        self._lock = lock
+        self._until = _real.monotonic() + tenure
+
+    def attempt(self, seconds: float | None) -> bool:
+        lock, pause = self._lock, 0.0002
+        while _real.monotonic() < self._until:
+            uses = lock.uses
+            _real.sleep(pause)
+            if lock.uses == uses and lock.raw.acquire(False):
+                return True
+            pause = min(2 * pause, 0.004)
+        taken: bool = lock.raw.acquire(True, -1 if seconds is None else seconds)
+        return taken
 
 
 class Lock(Mutex):
