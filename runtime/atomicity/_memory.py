@@ -183,7 +183,7 @@ def sweep() -> None:
     global _next_sweep
     for address, shadow in tuple(_pinned.items()):
         if sys.getrefcount(shadow.pinned) <= 2:
-            _unpin(address, shadow)
+            unpin(address)
     _next_sweep = max(_FIRST_SWEEP, 2 * len(_pinned))
 
 
@@ -194,12 +194,13 @@ def sweep_if_cheap() -> None:
 
 def unpin_all() -> None:
     """Let go of every pinned object, at the price of forgetting its accesses."""
-    for address, shadow in tuple(_pinned.items()):
-        _unpin(address, shadow)
+    for address in tuple(_pinned):
+        unpin(address)
 
 
-def _unpin(address: int, shadow: Shadow) -> None:
-    if _pinned.pop(address, None) is not None:
+def unpin(address: int) -> None:
+    shadow = _pinned.pop(address, None)
+    if shadow is not None:
         shadows.pop(address, None)
         shadow.pinned = None
 

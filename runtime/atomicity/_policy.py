@@ -25,7 +25,7 @@ class Policy:
     """
 
     # Probes run even while there is only one task.
-    always_on: ClassVar[bool] = False
+    always_on: bool = False
     # Whether probes must see reads of attributes that only initializers assign. A policy that needs a
     # few can add their names to `_memory.watched` instead.
     sees_constants: ClassVar[bool] = True

@@ -143,6 +143,11 @@ class Run:
         self.on = on
         state.switch(on)
 
+    def keep_on(self) -> None:
+        """Probe from here to the end of the run, even while there is only one task."""
+        self.policy.always_on = True
+        self._switch(True)
+
     def saw(self, task: Task) -> None:
         """Note that `task` is at work, so that accesses matter from here on."""
         if task not in self._unjoined and task is not self.main and task.kind != "tool":

@@ -106,8 +106,8 @@ class Task:
     __slots__ = (
         "budget", "children", "clock", "clock_is_shared", "context", "ended", "era", "final", "holds",
         "ident", "kind", "last_access_time", "log", "muted", "name", "number", "policy_state", "purpose",
-        "scheduler_state", "slot", "stamp", "started_at", "time", "token", "unheard", "waiting",
-        "__weakref__",
+        "scheduler_state", "slot", "stamp", "standing_at", "started_at", "time", "token", "unheard",
+        "waiting", "__weakref__",
     )  # fmt: skip
 
     def __init__(self, name: str, kind: TaskKind, started_at: Stack | None = None) -> None:
@@ -135,6 +135,8 @@ class Task:
         self.purpose: tuple[str, Any, Task | None] | None = None
         # Above zero inside the runtime, where finalizers may re-enter, and while a module is imported.
         self.muted = 0
+        # The stack of the access being shown to the observer, if that happened earlier than now.
+        self.standing_at: Stack | None = None
         self.ended = False
         self.final: Stamp | None = None
         self.budget: dict[str, int] = {}

@@ -162,7 +162,7 @@ def name_at(variable: Variable, site: Site) -> str:
 
 def _container_text(site: Site) -> str:
     point = point_of_site(site)
-    node = point and container_node(point, site)
+    node = container_node(point, site) if point else None
     if point is None or node is None:
         return ""
     owner, _, rest = point.source.text(node).partition(".")

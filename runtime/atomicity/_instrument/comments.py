@@ -19,7 +19,7 @@ THEN = "@then"
 
 Node = TypeVar("Node", bound=ast.AST)
 
-_VERBS = ("release", "downgrade", "acquire")
+_VERBS = ("release", "downgrade", "acquire", "colorcheck")
 _DIRECTIVE = re.compile(r"#\s*atomicity:\s*([a-z-]+)\s*([^#]*)")
 
 

@@ -176,7 +176,7 @@ class Observer:
         uses, stack = self._stacks.get(access.site.key, (0, None))
         access.exact = uses < _EXACT_STACKS and not (access.skipped and uses > 2 * FULLY_RECORDED)
         if access.exact or stack is None:
-            stack = capture_stack()
+            stack = access.task.standing_at or capture_stack()
             self._stacks[access.site.key] = uses + 1, stack
         access.stack = stack
 
