@@ -12,7 +12,7 @@ import jsonschema
 import pytest
 
 from atomicity_report import formats
-from atomicity_report.model import Entry, Fix, Place, Report, UserError
+from atomicity_report.model import Entry, Fix, Place, Report, UserError, Wait
 from atomicity_report.storage import read_report, write_report
 from atomicity_rules.review import view_for
 from atomicity_rules.settings import load_settings
@@ -137,6 +137,12 @@ def test_html_makes_no_element_of_users_text(awkward, view):
 
     Parser().feed(formats.render(awkward, "html", view))
     assert [elements.count(name) for name in ("script", "img", "i", "article")] == [1, 0, 0, 1]
+
+
+def test_two_locks_of_one_name_are_drawn_as_a_ring(view):
+    cycle = tuple(Wait(task, "Account._lock", "Account._lock", Place("bank.py", 15)) for task in "AB")
+    page = formats.render(Report([finding(cycle=cycle)]), "html", view)
+    assert re.findall(r'<g class="(lock|task)">', page) == ["lock", "task", "lock", "task"]
 
 
 def test_sarif_carries_help_flows_fixes_and_fingerprints(view):

@@ -6,18 +6,35 @@ import re
 import shutil
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 import yaml
 
+from atomicity_report.formats import FORMATS
 from atomicity_report.model import Report
 from atomicity_report.storage import write_report
+from atomicity_rules.last_run import load_last_run
 from front.support import BANK, COUNTER, REPOSITORY, THREADS, commit, finding, git, write
 
 NEW_RACE = BANK.replace(
     "    def withdraw", "    def charge(self, fee):\n        self.balance -= fee\n\n    def withdraw"
 )
+TEST_BANK = """\
+import threading
+
+from bank import Account
+
+
+def test_deposits():
+    account = Account()
+    threads = [threading.Thread(target=account.deposit, args=[1]) for _ in range(2)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+"""
 
 
 @pytest.fixture
@@ -46,6 +63,26 @@ def test_adopt_the_gate_then_catch_and_fix_a_new_race(project, atomicity):
     )
     result = atomicity("check")
     assert (result.status, result.out) == (0, "No findings in 1 file (1 in the baseline).\n")
+
+
+def test_a_real_test_run_shares_the_formats_and_the_baseline(project, atomicity, settings):
+    write(project, {"test_bank.py": TEST_BANK})
+
+    def run_tests(*options):
+        command = [sys.executable, "-m", "pytest", "--atomicity=detect", *options]
+        return subprocess.run(command, capture_output=True, text=True, timeout=100).returncode
+
+    assert run_tests(*(f"--atomicity-report={name}:run.{name}" for name in FORMATS)) == 1
+    for name in FORMATS:
+        assert "lost-update" in (project / f"run.{name}").read_text("utf-8")
+    assert atomicity("report", "run.json", "--format=sarif").out == (project / "run.sarif").read_text()
+    assert [(found.path, found.line) for found in load_last_run(settings).findings] == [("bank.py", 10)]
+
+    atomicity("check", "--write-baseline=b.json")
+    assert run_tests("--atomicity-config=baseline=b.json") == 0
+    atomicity("report", "run.json", "--write-baseline=b.json")
+    (entry,) = json.loads((project / "b.json").read_text())["entries"]
+    assert entry["evidence"] == ["static", "predicted"]
 
 
 def test_stale_entries_are_listed_and_fail_nothing(project, atomicity):
@@ -152,7 +189,7 @@ def test_the_actions_check_step(branch):
     assert len(json.loads((branch / "out.sarif").read_text())["runs"][0]["results"]) == 1
 
 
-@pytest.mark.skipif(not shutil.which("pre-commit"), reason="needs pre-commit")
+@pytest.mark.skipif(not find_spec("pre_commit"), reason="needs pre-commit")
 def test_the_pre_commit_hook(project, tmp_path):
     (hook,) = yaml.safe_load((REPOSITORY / ".pre-commit-hooks.yaml").read_text())
     # The hook as published, but on the installed command, so that no package is fetched.
@@ -166,7 +203,11 @@ def test_the_pre_commit_hook(project, tmp_path):
 
     def run(*arguments):
         return subprocess.run(
-            ["pre-commit", *arguments], env=environment, capture_output=True, text=True, timeout=100
+            [sys.executable, "-m", "pre_commit", *arguments],
+            env=environment,
+            capture_output=True,
+            text=True,
+            timeout=100,
         )
 
     assert run("validate-manifest", REPOSITORY / ".pre-commit-hooks.yaml").returncode == 0

@@ -35,11 +35,13 @@ def cycle_graph(waits: Sequence[Wait]) -> Markup:
     """A wait-for graph: an arrow from each lock to the task that holds it, and on to the one it wants."""
     edges = []
     for index, wait in enumerate(waits):
-        # One task may stand for several runs of the same code, so each wait has its own node.
+        # Names repeat, as with the locks of two objects of one class, so each wait has its own nodes.
         task = (f"task {index}", wait.task)
         if wait.holds:
-            edges.append((("lock", wait.holds), task, "held by", "holds"))
-        edges.append((task, ("lock", wait.wants), "waits for", "waits"))
+            edges.append(((f"lock {index}", wait.holds), task, "held by", "holds"))
+        onward = (step % len(waits) for step in range(index + 1, index + 1 + len(waits)))
+        holder = next((other for other in onward if waits[other].holds == wait.wants), "")
+        edges.append((task, (f"lock {holder}", wait.wants), "waits for", "waits"))
     nodes = list(dict.fromkeys(node for edge in edges for node in edge[:2]))
     widths = {node: len(_short(node[1])) * _CHARACTER + 24 for node in nodes}
     radius_x = max(widths.values()) * max(1, len(nodes) / 4) * 0.6 + 80
@@ -56,7 +58,7 @@ def cycle_graph(waits: Sequence[Wait]) -> Markup:
         ends = (centres[source], widths[source]), (centres[target], widths[target])
         shapes.append(_arrow(*ends, label, kind, aside))
     for node, (x, y) in centres.items():
-        kind = "lock" if node[0] == "lock" else "task"
+        kind = node[0].split()[0]
         box = tag(
             "rect",
             x=round(x - widths[node] / 2),
