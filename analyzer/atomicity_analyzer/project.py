@@ -98,7 +98,9 @@ class Project:
                 continue
             before = {function: self.summaries.pop(function, None) for function in group}
             for function in group * (1 if len(group) == 1 else 2):
-                self.summaries[function] = summarize(function, self.bodies[function], self.summaries)
+                self.summaries[function] = summarize(
+                    function, self.bodies[function], self.summaries, self.resolver.classes
+                )
             for function, old in before.items():
                 summary = self.summaries[function]
                 self.regions[function] = find_regions(function, self.bodies[function], summary.accesses)

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 from atomicity_analyzer.facts import CONSTRUCTORS, NO_DEPS, Deps, Function, Op
 from atomicity_analyzer.linking.arguments import translate
-from atomicity_analyzer.linking.objects import Access, Body, Hold, Invocation, Site, Sync
+from atomicity_analyzer.linking.hierarchy import Hierarchy
+from atomicity_analyzer.linking.objects import Access, Body, Hold, Invocation, Site, Sync, Trail
 from atomicity_analyzer.local import control_deps
 from atomicity_analyzer.refs import is_stable
 
@@ -31,7 +32,9 @@ class Summary:
         )
 
 
-def summarize(function: Function, body: Body, summaries: Mapping[Function, Summary]) -> Summary:
+def summarize(
+    function: Function, body: Body, summaries: Mapping[Function, Summary], classes: Hierarchy
+) -> Summary:
     accesses, syncs = list(body.accesses), list(body.syncs)
     direct = {(sync.event, sync.lock) for sync in syncs}
     for call in body.calls:
@@ -39,12 +42,25 @@ def summarize(function: Function, body: Body, summaries: Mapping[Function, Summa
         if callee is None or call.callee is function:
             continue
         holds = body.holds.get(call.event.index, ())
-        accesses += _lift_accesses(function, call, holds, callee.exported_accesses)
-        lifted = _lift_syncs(function, call, holds, callee.exported_syncs)
+        theirs, their_syncs = callee.exported_accesses, callee.exported_syncs
+        if call.through is not None:
+            theirs = [access for access in theirs if _applies(classes, call, access.trail)]
+            their_syncs = [sync for sync in their_syncs if _applies(classes, call, sync.trail)]
+        accesses += _lift_accesses(function, call, holds, theirs)
+        lifted = _lift_syncs(function, call, holds, their_syncs)
         syncs += [sync for sync in lifted if (sync.event, sync.lock) not in direct]
     accesses.sort(key=lambda access: access.event.index)
     syncs.sort(key=lambda sync: sync.event.index)
     return Summary(accesses, syncs, _export_accesses(function, accesses), _export_syncs(body, syncs))
+
+
+def _applies(classes: Hierarchy, call: Invocation, trail: Trail) -> bool:
+    """False for what an inherited method does only through the override of some other subclass."""
+    assert call.through is not None
+    if len(trail) < 2 or trail[0].event.ref[:-1] != (call.callee.receiver,):
+        return True
+    override = trail[1].function.owner
+    return override is None or classes.can_have(call.through, override)
 
 
 def _lift_holds(function: Function, call: Invocation, holds: Iterable[Hold]) -> tuple[Hold, ...]:

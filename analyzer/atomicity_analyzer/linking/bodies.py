@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from atomicity_analyzer.facts import NO_DEPS, Argument, Context, Event, Function, Op
+from atomicity_analyzer.facts import NO_DEPS, Argument, Class, Context, Event, Function, Op
 from atomicity_analyzer.linking import library
 from atomicity_analyzer.linking.arguments import bind, translate
 from atomicity_analyzer.linking.locks import is_bounded, is_under, lock_at, presumed_lock
@@ -74,7 +74,9 @@ class _Linker:
         for callee, receiver in callees:
             arguments = bind(callee, receiver, event.arguments)
             if not callee.is_async or self._is_awaited(event):
-                self._body.calls.append(Invocation(event, callee, arguments))
+                self._body.calls.append(
+                    Invocation(event, callee, arguments, self._subclass(callee, receiver))
+                )
                 if not is_context_manager(callee) and _moves_locks(resolver, callee):
                     self._take_over(event, callee, arguments)
         if len(ref) > 1 and ref[-1] in ("acquire", "release", "acquire_lock", "release_lock"):
@@ -94,6 +96,11 @@ class _Linker:
         elif not callees and (op := container_call(event)):
             self._access(event, op, ref[:-1])
         self._threads.call(event, callees)
+
+    def _subclass(self, callee: Function, receiver: Ref) -> Class | None:
+        found = self._resolver.objects(self._function, receiver)
+        classes = {each.of for each in found if each.kind == "instance"}
+        return classes.pop() if len(classes) == 1 and callee.owner not in classes else None
 
     def _is_awaited(self, call: Event) -> bool:
         following = self._function.events[call.index + 1 : call.index + 2]

@@ -67,6 +67,12 @@ class Hierarchy:
             self._descendants[cls] = found[1 : _MAX_DESCENDANTS + 1]
         return self._descendants[cls]
 
+    def can_have(self, cls: Class, owner: Class) -> bool:
+        """Whether an instance of `cls`, or of a subclass, can have what `owner` defines."""
+        if cls in self.lineage(owner):
+            return True
+        return any(owner in self.lineage(each) for each in (cls, *self.descendants(cls)))
+
     def kind(self, cls: Class) -> str:
         """The library kind that the class inherits, such as "thread" or "dict"."""
         if cls not in self._kinds:

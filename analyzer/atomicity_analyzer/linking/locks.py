@@ -106,7 +106,7 @@ def is_under(function: Function, acquire: Event, releases: list[Event], event: E
             for ref, truth in assumptions(decision.test, guard.arm):
                 if not truth and (ref[-1] == f"({acquire.index}" or ref[0][0] in "pc"):
                     return False
-            if decision.test in (("not", ("unknown",)), ("unknown",)) and acquire.index in decision.copies:
+            if decision.test in (("not", ("unknown",)), ("unknown",)):
                 if guard.arm == (decision.test[0] == "not"):
                     return False
     return not any(

@@ -150,6 +150,8 @@ class Invocation(NamedTuple):
     callee: Function
     # By the root of each parameter that is given, the receiver included.
     arguments: dict[str, Argument]
+    # The class of the receiver, if it is known to be more specific than the callee's.
+    through: Class | None = None
 
 
 class Spawn(NamedTuple):

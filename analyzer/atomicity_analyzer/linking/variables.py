@@ -5,6 +5,9 @@ from atomicity_analyzer.linking.objects import Variable
 from atomicity_analyzer.linking.resolver import Resolver
 from atomicity_analyzer.refs import Ref, is_attribute
 
+# A class with both of these keeps its attributes somewhere else, often in a thread's own storage.
+_HOOKS = ("__getattr__", "__setattr__")
+
 
 def variable_at(resolver: Resolver, function: Function, place: Ref) -> Variable | None:
     """None if the path is no variable, belongs to something unknown, or is local to each thread."""
@@ -24,6 +27,8 @@ def variable_at(resolver: Resolver, function: Function, place: Ref) -> Variable 
     for holder in resolver.objects(function, place[:-1]):
         if holder.kind == "module":
             return _global(resolver, holder.of, name)
+        if holder.kind == "instance" and all(resolver.classes.method(holder.of, hook) for hook in _HOOKS):
+            return None
         if holder.kind in ("instance", "class"):
             return resolver.classes.variable(holder.of, name, holder.kind == "class")
     return None

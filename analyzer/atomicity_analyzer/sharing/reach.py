@@ -81,7 +81,7 @@ class Reaches:
         self._add(function, Reach((), side._replace(actor=FOREGROUND)))
         for root, argument in spawn.arguments.items():
             if is_own_run and root == target.receiver and target.owner:
-                own = Side(reason, target, self._subject(target, (root,)))
+                own = Side(reason, "its own thread", self._subject(target, (root,)))
                 self._add(target, Reach((root,), own))
                 self._active.setdefault(target.owner, own)
             elif root != "*":
@@ -172,17 +172,28 @@ class Reaches:
 
     def _seed_foreground(self, cls: Class, side: Side) -> None:
         """An object that runs its own thread is also used by whoever made it, through its public methods."""
-        for relative in (*self._resolver.classes.lineage(cls), *self._resolver.classes.descendants(cls)):
-            for name in relative.attributes:
-                for method in self._resolver.classes.definitions(relative, name):
-                    on_thread = any(
-                        r.side.actor != FOREGROUND and not r.path for r in self.of.get(method, ())
+        classes = self._resolver.classes
+        relatives = (*classes.lineage(cls), *classes.descendants(cls))
+        methods = [
+            m
+            for relative in relatives
+            for name in relative.attributes
+            for m in classes.definitions(relative, name)
+        ]
+        # An override of what the thread calls is the thread's too, even if no call to it was resolved.
+        on_thread = {method.name for method in methods if self._is_on_thread(method)}
+        for method in methods:
+            if method.is_public and method.binding == "instance" and method.name not in ("__init__", "run"):
+                callers = [caller for caller, _ in self._callers.of.get(method, ())]
+                from_outside = any(c.owner not in relatives and not self._is_on_thread(c) for c in callers)
+                if method not in self._callers.spawned and (from_outside or method.name not in on_thread):
+                    self._add(
+                        method,
+                        Reach((method.receiver,), side._replace(actor=FOREGROUND, many="", window=None)),
                     )
-                    outside = any(c.owner is not method.owner for c, _ in self._callers.of.get(method, ()))
-                    if method.is_public and method.binding == "instance" and name not in ("__init__", "run"):
-                        if method not in self._callers.spawned and (outside or not on_thread):
-                            foreground = side._replace(actor=FOREGROUND, many="", window=None)
-                            self._add(method, Reach((method.receiver,), foreground))
+
+    def _is_on_thread(self, function: Function) -> bool:
+        return any(reach.side.actor != FOREGROUND for reach in self.of.get(function, ()))
 
     def _add(self, function: Function, reach: Reach) -> None:
         known, side = self.of[function], reach.side

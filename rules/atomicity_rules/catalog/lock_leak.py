@@ -66,13 +66,19 @@ class LockLeak(Rule):
 
     def check(self, project: Project) -> Iterator[Finding]:
         for function, body in project.bodies.items():
+            leaked = set()
             for acquire in body.syncs:
-                if acquire.action != "acquire" or acquire.kind in ("semaphore", "opaque"):
+                if (
+                    acquire.action != "acquire"
+                    or acquire.lock in leaked
+                    or acquire.kind in ("semaphore", "opaque")
+                ):
                     continue
                 releases = [s.event for s in body.syncs if s.action == "release" and s.lock == acquire.lock]
                 is_explicit = acquire.event.op is Op.CALL and bool(releases)
                 if is_explicit and releases[0].index > acquire.event.index:
                     if exit := _leak(project, acquire, releases):
+                        leaked.add(acquire.lock)
                         yield self._report(project, acquire, releases, exit)
                         continue
                 if not function.decorators and acquire.kind != "async-lock":
@@ -131,6 +137,8 @@ def _leak(project: Project, acquire: Sync, releases: list[Event]) -> Event | Non
                 continue
         elif event.op not in (Op.YIELD, Op.RAISE) and not _may_raise(project, function, event, start):
             continue
+        if _may_follow_failure(acquire, event):
+            continue
         if is_under(function, start, releases, event) and not _is_covered(event, releases):
             if project.feasibility.in_one_call(acquire.trail, (Site(function, event),)):
                 found.append(event)
@@ -141,6 +149,12 @@ def _leak(project: Project, acquire: Sync, releases: list[Event]) -> Event | Non
             if event.op in (Op.RETURN, Op.END) and releases[0].reaches(event)
         ][-1:]
     return min(found, key=lambda event: event.op not in _HOW, default=None)
+
+
+def _may_follow_failure(acquire: Sync, event: Event) -> bool:
+    """Whether an attempt can fail, and a local that may record the failure leads to this way out."""
+    tests = (acquire.function.events[guard.decision].test for guard in event.context.guards[-1:])
+    return acquire.bounded and event.op in _HOW and ("not", ("unknown",)) in tests
 
 
 def _is_optional(function: Function, acquire: Event, releases: list[Event]) -> bool:
@@ -191,6 +205,10 @@ def _may_raise(project: Project, function: Function, event: Event, acquire: Even
         return any(_raises(project, callee, 0) for callee in callees)
     if len(event.ref) > 1 and event.ref[-1] in _HARMLESS_METHODS:
         return False
+    if any(
+        each.kind in ("deque", "list", "set") for each in project.resolver.objects(function, event.ref[:-1])
+    ):
+        return event.ref[-1] in ("remove", "index")
     found = project.resolver.objects(function, event.ref)
     return not any(
         each.kind == "external" and (each.of in _CANNOT_RAISE or each.of in KINDS) for each in found

@@ -216,7 +216,11 @@ def _locked_work(project: Project) -> Iterator[tuple[tuple[Access, ...], Callabl
             elif region.act.op not in (Op.STORE, Op.PUT, Op.ADD) and region.act.kind not in LOCKS:
                 yield (region.read, region.act), hazard.undone_by, "checks and uses it"
         for loop in project.bodies[function].accesses:
-            if loop.op is Op.ITERATE and loop.kind in CONTAINERS and (loop.holds or inherited):
+            if (
+                loop.op is Op.ITERATE
+                and loop.kind in CONTAINERS
+                and (inherited or any(h.site.event.index < loop.event.index for h in loop.holds))
+            ):
                 yield (loop,), functools.partial(hazards.disturbs, project, loop=loop), "iterates over it"
 
 

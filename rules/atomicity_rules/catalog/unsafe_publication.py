@@ -70,7 +70,9 @@ class UnsafePublication(Rule):
         if not any(each.kind == "instance" or each.kind in CONTAINERS for each in made):
             return
         checks = [
-            r for r in project.regions[function] if r.act is store and r.guard and r.guard.kind != "maybe"
+            r
+            for r in project.regions[function]
+            if r.act is store and r.guard and hazards.presence(r) is False
         ]
         guards = event.context.guards
         setup = [
@@ -86,6 +88,11 @@ class UnsafePublication(Rule):
             setup = [
                 other for other in setup if not any(index < 0 for index in other.deps) or other.op is Op.STORE
             ]
+        else:
+            setup = [other for other in setup if len(other.trail) == 1 or other.place == store.place]
+        # Storing a worker and then starting it is the right order.
+        starts = {sync.event for sync in project.summaries[function].syncs if sync.action == "start"}
+        setup = [other for other in setup if other.event not in starts]
         if not setup or not (checks or _is_rebuilt(project, store)):
             return
         held = _held_over(project, store, setup[-1])
@@ -108,6 +115,9 @@ class UnsafePublication(Rule):
 
     def _flag(self, project: Project, flag: Access) -> Iterator[Finding]:
         accesses = project.summaries[flag.function].accesses
+        if any(sync.action == "start" for sync in project.summaries[flag.function].syncs):
+            # The flag is for the thread that is about to start, which will find everything in place.
+            return
         before = {
             other.variable for other in accesses if other.writes and other.event.index < flag.event.index
         }
@@ -292,6 +302,8 @@ def _trusts(project: Project, check: Access, data: Access) -> bool:
     is_lazy = function is data.function and False in found(data.event)
     for use in project.summaries[function].accesses if decisions else ():
         if use.variable == data.variable and not use.writes and check.event.reaches(use.event):
+            if _is_tested_for_none(use):
+                return False
             if not locks & project.sharing.locks(use) and (
                 True in found(use.event) or (is_lazy and not found(use.event))
             ):
@@ -301,6 +313,15 @@ def _trusts(project: Project, check: Access, data: Access) -> bool:
         a.function for a in project.sharing.accesses.get(data.variable, ()) if not a.writes and not a.holds
     }
     return is_lazy and any(caller in readers for caller, _ in project.callers.of.get(function, ()))
+
+
+def _is_tested_for_none(use: Access) -> bool:
+    pending = [event.test for event in use.function.events if event.op is Op.DECIDE]
+    for test in pending:
+        if test[1:] == (("ref", use.place), ("ref", NONE)):
+            return True
+        pending += test[1:] if test[:1] in (("and",), ("or",), ("not",)) else ()
+    return False
 
 
 def _first_use(project: Project, functions: list[Function], name: str) -> Site | None:

@@ -3,8 +3,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from atomicity_analyzer.facts import Event, Function
+from atomicity_analyzer.facts import Event, Function, Op
 from atomicity_analyzer.linking.objects import Lock, Sync, Trail
+from atomicity_analyzer.local import control_deps
 from atomicity_report.model import Finding, Fix
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import wording
@@ -60,7 +61,11 @@ class WaitHoldingLock(Rule):
                     if hold.site.event is wait.event or hold.lock == wait.lock or hold.lock.kind == "opaque":
                         continue
                     need = _needed_by_other_side(project, wait, hold.lock)
-                    if need and project.feasibility.in_parallel(wait.trail, need):
+                    if (
+                        need
+                        and not _has_handshake(project, wait)
+                        and project.feasibility.in_parallel(wait.trail, need)
+                    ):
                         yield wording.finding(
                             self,
                             wait.trail[0],
@@ -75,6 +80,19 @@ class WaitHoldingLock(Rule):
                             ],
                             fix=Fix(f"release `{hold.spelling}` before waiting"),
                         )
+
+
+def _has_handshake(project: Project, wait: Sync) -> bool:
+    """Whether the wait is made only once the thread has said, in a variable, that it is on its way out."""
+    function, event = wait.trail[-1]
+    deciding = control_deps(function, event)
+    tested = {
+        a.variable for a in project.bodies[function].accesses if a.event.index in deciding and a.op is Op.LOAD
+    }
+    said = (
+        access for job in wait.runs for access in project.summaries[job].accesses if access.op is Op.STORE
+    )
+    return any(a.variable in tested and a.origin.event.value == ("=True",) and a.holds for a in said)
 
 
 def _needed_by_other_side(project: Project, wait: Sync, lock: Lock) -> Trail:

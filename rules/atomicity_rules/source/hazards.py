@@ -23,6 +23,7 @@ LOOKUP_ERRORS = ("KeyError", "IndexError", "LookupError", "ValueError", "StopIte
 
 _BOTH_READ = "two threads can both read `{}` before either writes it"
 _VERSION = re.compile(r"version|epoch|generation", re.IGNORECASE)
+_ENDED = re.compile(r"clos|stop|shut|done|cancel|dispos|finish|terminat")
 _REMOVER = re.compile(r"_*(?:remove|del|delete|leave|discard|drop|forget|close)(?:_|$)")
 
 
@@ -55,12 +56,26 @@ def hazard_of(project: Project, region: Region) -> Hazard | None:
         return _adding(project, region)
     if act.op not in (Op.STORE, Op.PUT) or not _same_slot(read, act):
         return None
+    if any(other.writes and set(other.holds) & set(read.holds) for other in _between(project, region)):
+        # The check was acted on under its own lock. This is a later step, such as undoing that.
+        return None
     if orders(region.decision.test):
-        return _limit(project, region)
+        return _limit(project, region) if _is_direct(region) else None
     if guard.kind == "loop":
         return None
-    value = act.origin.event.value
-    return _flag(project, region) if is_constant(value) else _filling(project, region)
+    if is_constant(act.origin.event.value):
+        return _flag(project, region) if _is_direct(region) else None
+    return _filling(project, region)
+
+
+def _is_direct(region: Region) -> bool:
+    """Whether passing the check all but ensures the act: it is in no further branch or handler."""
+    assert region.guard is not None
+    first, *callees = (site.event.context.guards for site in region.act.trail)
+    later = [guard for guard in first if guard.decision > region.guard.decision]
+    return all(guard.kind in ("raised", "left") for guard in later) and not any(
+        guard.kind not in ("raised", "left") for guards in callees for guard in guards
+    )
 
 
 def _same_slot(read: Access, act: Access) -> bool:
@@ -120,9 +135,10 @@ def _update(project: Project, region: Region) -> Hazard | None:
     ):
         return None
     harm = _BOTH_READ
-    weight = (
-        CERTAIN if _is_arithmetic(read, act) else LIKELY if len(read.trail + act.trail) == 2 else POSSIBLE
-    )
+    weight = CERTAIN if _is_arithmetic(read, act) else LIKELY if _is_folded(read, act) else POSSIBLE
+    if _VERSION.search(act.variable.name):
+        # Such a number only has to change, and it does even if an increment is lost.
+        weight = min(weight, LIKELY)
     return Hazard("update", weight, harm, "written", _overwrites(act))
 
 
@@ -222,6 +238,8 @@ def _vanishing(project: Project, region: Region) -> Hazard | None:
     if found is False or (found is None and read.op is not Op.SIZE and not _is_conjunct(region)):
         return None
     if read.op in (Op.CONTAINS, Op.GET, Op.ITEM):
+        if read.op is Op.ITEM and len(read.trail) > 1:
+            return None
         if read.key != act.key or (not act.kind and read.op is not Op.CONTAINS):
             return None
     elif (
@@ -391,7 +409,10 @@ def _flag(project: Project, region: Region) -> Hazard | None:
         return None
     hazard = _once(project, region, "two threads can both pass the check of `{}` before either sets it")
     # Shutting down twice is usually harmless, in a way that starting twice is not.
-    return hazard._replace(weight=POSSIBLE) if hazard and found and not _reports_success(region) else hazard
+    is_ending = found or (len(act.trail) > 1 and bool(_ENDED.search(act.variable.name)))
+    return (
+        hazard._replace(weight=POSSIBLE) if hazard and is_ending and not _reports_success(region) else hazard
+    )
 
 
 def _compares_to_constant(region: Region) -> bool:
