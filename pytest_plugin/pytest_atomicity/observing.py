@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from typing import Any
 
 import pytest
 
 from atomicity._instrument.loader import finder
-from atomicity._policy import Scheduler
 from atomicity._run import Run
 from atomicity_report.merge import merge
 from atomicity_report.model import Report, Scope, UserError
@@ -17,10 +16,9 @@ from atomicity_report.storage import to_data
 from atomicity_rules.runs.judge import judge
 from atomicity_rules.runs.session import Session
 from atomicity_rules.settings import MODES, Settings, load_settings, unknown
+from pytest_atomicity.plugin import SCHEDULING_OPTIONS
 from pytest_atomicity.reporting import Reporting
 from pytest_atomicity.rewriting import TestModules
-
-_SCHEDULING_OPTIONS = ("atomicity_explore", "atomicity_replay", "atomicity_threads")
 
 
 @contextlib.contextmanager
@@ -31,12 +29,14 @@ def usage_errors() -> Iterator[None]:
         raise pytest.UsageError(f"atomicity: {error}") from None
 
 
-def start(config: pytest.Config, options: Any) -> Observing | None:
+def start(config: pytest.Config, options: Any) -> Observing:
     mode = options.atomicity
-    if mode is None and any(getattr(options, name) is not None for name in _SCHEDULING_OPTIONS):
-        mode = "detect"
-    if mode is None:  # the other options may stand in `addopts` for good
-        return None
+    if any(getattr(options, name) is not None for name in SCHEDULING_OPTIONS):
+        from pytest_atomicity.exploring import prepare
+
+        with usage_errors():
+            prepare(config, options)
+        mode = options.atomicity or "detect"
     with usage_errors():
         if mode not in MODES:
             raise UserError(unknown("mode", mode, MODES))
@@ -55,8 +55,6 @@ class Observing:
     def __init__(self, session: Session, reporting: Reporting) -> None:
         self.session = session
         self.reporting = reporting
-        # Gives the scheduler, if any, for the run that is about to begin.
-        self.scheduler_for: Callable[[pytest.Item], Scheduler | None] = lambda item: None
         self.run: Run | None = None
         self._settings = session.settings
         self._test = ""
@@ -66,7 +64,7 @@ class Observing:
         config.pluginmanager.register(self, "atomicity-observing")
         if not hasattr(config, "workerinput"):
             config.pluginmanager.register(self.reporting, "atomicity-reporting")
-        if any(getattr(config.option, name) is not None for name in _SCHEDULING_OPTIONS):
+        if any(getattr(config.option, name) is not None for name in SCHEDULING_OPTIONS):
             from pytest_atomicity.exploring import register
 
             with usage_errors():
@@ -113,7 +111,7 @@ class Observing:
             settings = None
         if settings is not None:
             self._settings = settings
-            self.run = self.session.new_run(settings, self.scheduler_for(item))
+            self.run = self.session.new_run(settings)
             self.run.__enter__()
         return (yield)
 

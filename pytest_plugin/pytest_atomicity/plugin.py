@@ -9,6 +9,7 @@ import pytest
 if TYPE_CHECKING:
     from pytest_atomicity.observing import Observing
 
+SCHEDULING_OPTIONS = ("atomicity_explore", "atomicity_replay", "atomicity_threads")
 _OBSERVING: pytest.StashKey[Observing] = pytest.StashKey()
 
 
@@ -60,11 +61,10 @@ def pytest_configure(config: pytest.Config) -> None:
 
 
 def _start(config: pytest.Config, options: object) -> Observing | None:
-    if not any(value or value == "" for name, value in vars(options).items() if name.startswith("atomicity")):
+    # The other options do nothing alone, so they may stand in `addopts` for good.
+    if all(getattr(options, name) is None for name in ("atomicity", *SCHEDULING_OPTIONS)):
         return None
     from pytest_atomicity.observing import start
 
-    observing = start(config, options)
-    if observing is not None:
-        config.stash[_OBSERVING] = observing
+    observing = config.stash[_OBSERVING] = start(config, options)
     return observing

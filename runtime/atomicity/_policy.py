@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ class Policy:
     always_on: bool = False
     # Whether probes must see reads of attributes that only initializers assign. A policy that needs a
     # few can add their names to `_memory.watched` instead.
-    sees_constants: ClassVar[bool] = True
+    sees_constants: bool = True
     # For how many seconds a task may keep retaking a busy lock while another waits. See `Mutex._wait`.
     lock_tenure: ClassVar[float] = 0.02
     # Whether `access` needs calling at all.
@@ -57,8 +57,8 @@ class Policy:
         """After the run: what `enforce` tells a program that has no report to read."""
         return []
 
-    def protected(self, variable: Variable) -> bool:
-        """After the run: whether the policy, and not the program, kept this variable's regions atomic."""
+    def protected(self, variable: Variable, sites: Sequence[Site]) -> bool:
+        """After the run: whether the policy, and not the program, kept these accesses to a variable atomic."""
         return False
 
     def access(self, task: Task, site: Site, variable: Variable, operation: Operation, key: Hashable) -> bool:

@@ -16,6 +16,7 @@ from typing import Any
 from atomicity import _attributes, _containers, _items, _memory
 from atomicity._access import touch
 from atomicity._attributes import Field, Name, read_attribute
+from atomicity._colorama import hooks as colorama  # noqa: F401  (where its instrumented code looks)
 from atomicity._items import stand_in
 from atomicity._memory import UNKNOWN, Shadow, shadows
 from atomicity._run import state

@@ -122,15 +122,18 @@ class Run:
 
     def _take_over(self) -> None:
         state.run = self
-        # A schedule must not depend on which other modules happen to be loaded.
-        every_name = self.policy.sees_constants or self.scheduler is not None
-        setattr(state.probes, "watched", _EveryName() if every_name else _memory.watched)  # noqa: B010
+        self._watch()
         self._reset_tasks()
         self._switch(self.policy.always_on)
         for task in tuple(_tasks.live):
             # One that is blocked for good, such as an idle worker, shows up if it ever wakes.
             if task.waiting is None or task.waiting.timeout is not None:
                 self.saw(task)
+
+    def _watch(self) -> None:
+        # A schedule must not depend on which other modules happen to be loaded.
+        every_name = self.policy.sees_constants or self.scheduler is not None
+        setattr(state.probes, "watched", _EveryName() if every_name else _memory.watched)  # noqa: B010
 
     def _reset_tasks(self) -> None:
         _memory.forget_everything()
@@ -145,7 +148,8 @@ class Run:
 
     def keep_on(self) -> None:
         """Probe from here to the end of the run, even while there is only one task."""
-        self.policy.always_on = True
+        self.policy.always_on = self.policy.sees_constants = True
+        self._watch()
         self._switch(True)
 
     def saw(self, task: Task) -> None:

@@ -40,7 +40,8 @@ def _with_edit(finding: Finding, settings: Settings) -> Finding:
         or finding.severity == "note"
     ):
         return finding
-    if "holding no lock" not in finding.label:
+    # A witness's edit has been tried already, and one that failed is not to be offered.
+    if finding.replay or "holding no lock" not in finding.label:
         return finding
     fix = hold_lock(settings.root / finding.path, *finding.region, root=settings.root)
     return finding if fix is None else replace(finding, fix=fix)

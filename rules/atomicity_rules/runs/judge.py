@@ -116,8 +116,12 @@ def _distinct(findings: Iterable[Finding]) -> list[Finding]:
     return list(kept.values())
 
 
+def _is_protected(case: Case, verdict: Verdict) -> bool:
+    return case.run.policy.protected(verdict.variable, [access.site for access in verdict.accesses])
+
+
 def _is_managed(case: Case, verdict: Verdict) -> bool:
-    if not case.run.policy.protected(verdict.variable):
+    if not _is_protected(case, verdict):
         return False
     if case.run.elides_locks:
         return True
@@ -135,7 +139,7 @@ def _under_policy(case: Case, verdict: Verdict) -> Finding:
     finding, family = verdict.finding, family_of(case.run.mode)
     if family is None or finding.region is None or finding.severity == "note":
         return finding
-    if "witnessed" in finding.evidence or not case.run.policy.protected(verdict.variable):
+    if "witnessed" in finding.evidence or not _is_protected(case, verdict):
         return finding
     note = f"{family.TITLE} kept {lines_text(finding.region)} atomic in this run; nothing in the program does"
     return replace(finding, notes=(*finding.notes, note))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from atomicity import _real
@@ -86,7 +86,7 @@ class Mama(Policy):
             f"{broken}; atomicity was broken" for broken in self._arbiter.breaks.values() if not broken.raised
         ]
 
-    def protected(self, variable: Variable) -> bool:
+    def protected(self, variable: Variable, sites: Sequence[Site]) -> bool:
         breaks = self._arbiter.breaks.values()
         lost = (contention.variable for broken in breaks for contention in broken.contentions)
         return not any(other.gate is variable.gate for other in lost)

@@ -87,7 +87,7 @@ def _complete(original: Any, future: Any, /, *arguments: Any, **keywords: Any) -
     seam.about_to(task, future, "complete")
     state_of(future, _Outcome).send(task)
     answer = original(future, *arguments, **keywords)
-    if task.kind != "job" or existing_state(future).job is not task:
+    if answer is not False and existing_state(future).job is not task:
         seam.ordered(task, "notify", blocking=False)
     return answer
 
