@@ -1,0 +1,1 @@
+"""Colorama: data-centric synchronization, with the instrumenter in place of the hardware."""

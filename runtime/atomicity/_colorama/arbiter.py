@@ -1,0 +1,208 @@
+"""The lock-based back end: one lock a color, with the table of owners and waiters of section 4.3."""
+
+from __future__ import annotations
+
+from types import FrameType
+from typing import TYPE_CHECKING
+
+from atomicity import _real
+from atomicity._colorama import hooks
+from atomicity._colorama.events import ColorDeadlock, Contention, Held, Stall, StallCause
+from atomicity._colorama.palette import Color
+from atomicity._colorama.sections import Holder, Section, is_at_work, running_frame
+from atomicity._colorama.stalls import Stalls, Watch
+from atomicity._sites import Site, capture_stack
+from atomicity._tasks import Task
+from atomicity._waiting import seam
+
+if TYPE_CHECKING:
+    from atomicity._run import Run
+
+_TICK = 0.01
+# A released color goes to whoever asks first, which spares a thread switch for each short section,
+# unless a task has waited for this long.
+_FAIR_AFTER = 0.002
+
+
+class Request:
+    __slots__ = ("began", "bell", "section", "stack", "watch")
+
+    def __init__(self, section: Section) -> None:
+        self.section = section
+        self.stack = capture_stack()
+        self.began = _real.monotonic()
+        self.watch: Watch | None = None
+        self.bell = _real.allocate_lock()
+        self.bell.acquire()
+
+    def ring(self) -> None:
+        if self.bell.locked():
+            self.bell.release()
+
+
+class Arbiter:
+    """Invariant, under the mutex: a section is `held` exactly while it is its color's owner."""
+
+    def __init__(self, run: Run, holders: dict[Task, Holder]) -> None:
+        self._run = run
+        self._holders = holders
+        self._mutex = _real.allocate_rlock()
+        self._owners: dict[Color, Section] = {}
+        self._requests: list[Request] = []  # oldest first
+        self._stalls = Stalls(run.settings["colorama.patience"])
+        self._finished = False
+        self.breaks: dict[object, ColorDeadlock | Stall] = {}
+        # Colors that were taken from a section in the middle of its work.
+        self.broken: set[Color] = set()
+        self.waits = 0
+
+    def take(self, section: Section) -> None:
+        with self._mutex:
+            if self._owners.setdefault(section.color, section) is section or self._finished:
+                section.held = True
+                return
+            request = section.holder.request = Request(section)
+            self._requests.append(request)
+            self.waits += 1
+            hooks.wanted = True
+        try:
+            wait = seam.Wait("policy", section.color, lambda seconds: self._attempt(request, seconds))
+            seam.block(section.holder.task, wait)
+        finally:
+            with self._mutex:
+                self._withdraw(request)
+
+    def give(self, section: Section) -> None:
+        with self._mutex:
+            section.held = False
+            if self._owners.get(section.color) is not section:
+                return
+            del self._owners[section.color]
+            for request in self._requests:
+                if request.section.color is section.color:
+                    # A schedule must not depend on the clock.
+                    if self._run.scheduler is None and _real.monotonic() - request.began > _FAIR_AFTER:
+                        self._grant(request)
+                    request.ring()
+                    return
+
+    def finish(self) -> None:
+        with self._mutex:
+            self._finished = True
+            for request in tuple(self._requests):
+                self._grant(request)
+
+    def _withdraw(self, request: Request) -> None:
+        if request in self._requests:
+            self._requests.remove(request)
+            request.section.holder.request = None
+            hooks.wanted = bool(self._requests)
+
+    def _grant(self, request: Request) -> None:
+        section = request.section
+        self._owners[section.color] = section
+        section.held = True
+        self._withdraw(request)
+        request.ring()
+
+    def _attempt(self, request: Request, seconds: float | None) -> bool:
+        with self._mutex:
+            if request in self._requests:
+                self._review(request)
+            if request not in self._requests:
+                return True
+        if seconds != 0:
+            request.bell.acquire(True, _TICK)
+        return False
+
+    def _review(self, request: Request) -> None:
+        owner = self._owners.get(request.section.color)
+        if owner is None:
+            self._grant(request)
+            return
+        edges, locks = self._cycle(request)
+        if edges:
+            self._break_cycle(edges, locks)
+        elif self._first_for(owner) is request:
+            frame = running_frame(owner.holder.task)
+            cause = self._stalls.of_holder(_watch(request, owner), frame)
+            if cause is not None:
+                self._end_stall(request, owner, cause, None, frame)
+
+    def _first_for(self, owner: Section) -> Request | None:
+        return next((request for request in self._requests if request.section.color is owner.color), None)
+
+    def _cycle(self, start: Request) -> tuple[list[tuple[Request, Section]], list[str]]:
+        """The waits for colors, and the program's locks, that lead from a request back to its task."""
+        edges: list[tuple[Request, Section]] = []
+        locks: list[str] = []
+        task, seen = start.section.holder.task, set()
+        while task not in seen:
+            seen.add(task)
+            holder, wait = self._holders.get(task), task.waiting
+            request = holder.request if holder else None
+            owner = self._owners.get(request.section.color) if request else None
+            hold = wait.subject.hold if wait is not None and wait.kind == "lock" else None
+            if request is not None and owner is not None:
+                edges.append((request, owner))
+                task = owner.holder.task
+            elif request is None and wait is not None and hold is not None:
+                locks.append(wait.subject.label)
+                task = hold.task
+            else:
+                return [], []
+        return (edges, locks) if task is start.section.holder.task else ([], [])
+
+    def _break_cycle(self, edges: list[tuple[Request, Section]], locks: list[str]) -> None:
+        def loss(edge: tuple[Request, Section]) -> int:
+            owner = edge[1]
+            if not owner.touched or not is_at_work(owner, running_frame(owner.holder.task)):
+                return 0
+            return 1 if owner.color.inferred else 2
+
+        edges.sort(key=loss)
+        if loss(edges[0]):
+            contentions = tuple(_contention(*edge) for edge in edges)
+            key = frozenset(contention.held.entry for contention in contentions)
+            self.breaks.setdefault(key, ColorDeadlock(contentions, tuple(locks)))
+            self.broken.add(edges[0][1].color)
+        self._rob(*edges[0])
+
+    def loop_turns(self, holder: Holder, loop: Site, frame: FrameType) -> None:
+        """The top of a loop is the best place for a section to be cut short."""
+        for request in tuple(self._requests):
+            owner = self._owners.get(request.section.color)
+            if owner is not None and owner.holder is holder:
+                cause = self._stalls.of_loop(owner, loop, frame)
+                if cause is not None:
+                    with self._mutex:
+                        if owner.held and request in self._requests:
+                            self._end_stall(request, owner, cause, loop, frame)
+
+    def _end_stall(
+        self, request: Request, owner: Section, cause: StallCause, loop: Site | None, frame: FrameType | None
+    ) -> None:
+        if owner.touched and is_at_work(owner, frame):
+            self.broken.add(owner.color)
+            key = loop or owner.entry
+            if key not in self.breaks:
+                stack = frame and capture_stack(frame)
+                self.breaks[key] = Stall(cause, _contention(request, owner), loop, stack)
+        self._rob(request, owner)
+
+    def _rob(self, request: Request, owner: Section) -> None:
+        """Its task takes the color back when it next touches the data."""
+        owner.held = False
+        owner.holder.loops = {}
+        owner.holder.task.refresh()
+        self._grant(request)
+
+
+def _watch(request: Request, owner: Section) -> Watch:
+    if request.watch is None or request.watch.tenure is not owner.tenure:
+        request.watch = Watch(owner)
+    return request.watch
+
+
+def _contention(request: Request, owner: Section) -> Contention:
+    return Contention(Held.of(owner), request.section.holder.task, request.stack)

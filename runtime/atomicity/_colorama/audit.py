@@ -1,0 +1,149 @@
+"""The debugging aids of sections 4.3 and 6.1, which need no bad interleaving to see a bug."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from types import CodeType, FrameType
+from typing import NamedTuple
+
+from atomicity._access import variable_name
+from atomicity._colorama.events import ColorDeadlock, Contention, Held, Reentry
+from atomicity._colorama.palette import Color
+from atomicity._colorama.sections import Entry, Holder, Section, is_subroutine, place_of
+from atomicity._memory import Variable
+from atomicity._sites import Frame, Site, Stack, capture_stack
+
+_BUILDERS = frozenset({"__init__", "__post_init__", "__new__", "__setstate__", "__del__"})
+_MOST_RECORDS = 5000
+_NEAREST = 6
+
+
+class Exit:
+    """A section that ended a few returns ago. Callers are known by id, so that none is kept alive."""
+
+    __slots__ = ("callers", "entry", "exited", "returns")
+
+    def __init__(self, entry: Entry, exited: Frame, callers: list[tuple[int, CodeType, int]]) -> None:
+        self.entry = entry
+        self.exited = exited
+        self.callers = callers
+        self.returns = 0
+
+
+class Write(NamedTuple):
+    site: Site
+    name: str
+    owner: int  # tells objects apart
+
+
+@dataclass(frozen=True)
+class _Nesting:
+    """`held.task` went on to enter another color, at `stack`."""
+
+    held: Held
+    stack: Stack
+    guards: frozenset[object]
+    slot: int
+    time: int
+    known: dict[int, int]
+
+    def precedes(self, other: _Nesting) -> bool:
+        return self.slot == other.slot or other.known.get(self.slot, 0) >= self.time
+
+
+class Audit:
+    def __init__(self, window: int) -> None:
+        self._window = window
+        self.reentries: dict[object, Reentry] = {}
+        # For each explicit color, one write to it in each function that has any.
+        self.writers: dict[Color, dict[CodeType, Write]] = {}
+        self._nestings: dict[tuple[Color, Color], dict[object, _Nesting]] = {}
+
+    def returned(self, holder: Holder, frame: FrameType, ended: list[Section]) -> None:
+        """A subroutine exits, and with it these sections."""
+        for color, earlier in tuple(holder.recent.items()):
+            earlier.returns += 1
+            if earlier.returns >= self._window:
+                del holder.recent[color]
+        callers = None
+        for section in ended[-_NEAREST:] if self._window else ():
+            if section.color in holder.founded:
+                holder.founded.discard(section.color)
+            elif section.touched and frame.f_code.co_name not in _BUILDERS:
+                callers = callers or self._callers(holder, frame)
+                holder.recent[section.color] = Exit(section.entry, place_of(frame), callers)
+
+    def _callers(self, holder: Holder, start: FrameType) -> list[tuple[int, CodeType, int]]:
+        callers: list[tuple[int, CodeType, int]] = []
+        frame = start.f_back
+        while frame is not None and len(callers) < self._window:
+            if is_subroutine(frame) or frame in holder.lambdas or frame.f_code.co_name == "<module>":
+                callers.append((id(frame), frame.f_code, frame.f_lasti))
+            frame = frame.f_back
+        return callers
+
+    def entered(self, section: Section, start: FrameType) -> None:
+        holder = section.holder
+        if holder.recent and (earlier := holder.recent.pop(section.color, None)) is not None:
+            self._reentered(section, earlier, start)
+        if holder.sections and not section.color.inferred and holder.task.kind != "tool":
+            self._nested(section)
+
+    def _reentered(self, section: Section, earlier: Exit, start: FrameType) -> None:
+        # Each return has taken one caller off the stack at most.
+        frame: FrameType | None = start
+        while frame is not None:
+            for depth, (address, code, offset) in enumerate(earlier.callers):
+                if address == id(frame) and code is frame.f_code:
+                    key = id(code), offset, frame.f_lasti, section.color.name
+                    if key not in self.reentries and len(self.reentries) < _MOST_RECORDS:
+                        inner = (Frame(*caller[1:]) for caller in earlier.callers[:depth])
+                        self.reentries[key] = Reentry(
+                            section.color, Frame(code, offset), place_of(frame), earlier.entry,
+                            section.entry, (earlier.exited, *inner), section.frame is frame,
+                        )  # fmt: skip
+                    return
+            frame = frame.f_back
+
+    def _nested(self, section: Section) -> None:
+        holder, task = section.holder, section.holder.task
+        outer = list(itertools.islice(reversed(holder.sections.values()), _NEAREST))
+        for other in outer:
+            if other.held and other.touched and not other.color.inferred:
+                pair = other.color, section.color
+                if pair not in self._nestings and len(self._nestings) >= _MOST_RECORDS:
+                    return
+                by_task = self._nestings.setdefault(pair, {})
+                if task not in by_task and len(by_task) < _NEAREST:
+                    colors = (each.color for each in holder.sections.values() if each.held)
+                    # Order learned from the colored data itself is the luck of this run.
+                    known = task.clock.copy() if task.kind == "main" else holder.start_clock
+                    by_task[task] = _Nesting(
+                        Held.of(other), capture_stack(), task.locks().union(colors), task.slot, task.time, known
+                    )  # fmt: skip
+
+    def wrote(self, color: Color, site: Site, variable: Variable, code: CodeType) -> None:
+        if code.co_name not in _BUILDERS and (color in self.writers or len(self.writers) < _MOST_RECORDS):
+            writes = self.writers.setdefault(color, {})
+            if code not in writes:
+                writes[code] = Write(site, variable_name(variable, site), id(variable.shadow))
+
+    def possible_deadlocks(self) -> Iterator[ColorDeadlock]:
+        """Two colors that two tasks entered in opposite orders, with nothing to keep the tasks apart."""
+        seen: set[object] = set()
+        for (first, second), ones in tuple(self._nestings.items()):
+            others = self._nestings.get((second, first), {}) if first.number < second.number else {}
+            for one, other in itertools.product(tuple(ones.values()), tuple(others.values())):
+                key = frozenset((one.held.entry, other.held.entry))
+                if key in seen or one.guards & other.guards or one.precedes(other) or other.precedes(one):
+                    continue
+                seen.add(key)
+                yield ColorDeadlock(
+                    (
+                        Contention(one.held, other.held.task, other.stack),
+                        Contention(other.held, one.held.task, one.stack),
+                    ),
+                    happened=False,
+                )

@@ -1,0 +1,264 @@
+"""Colors that enforce nothing, and only check a lock-based program (section 6.2) and measure it (section 8)."""
+
+from __future__ import annotations
+
+import ast
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from types import FrameType
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from atomicity import _tasks
+from atomicity._access import variable_name
+from atomicity._colorama import probes
+from atomicity._colorama.matching import Matcher, Taken
+from atomicity._colorama.palette import Color
+from atomicity._colorama.policy import Colorama
+from atomicity._colorama.rewriter import ColorRewriter, call_hook, followed_by, without_line
+from atomicity._colorama.sections import Entry, Holder, place_of
+from atomicity._containers import Operation
+from atomicity._memory import Variable
+from atomicity._sites import Frame, Site, user_frame
+from atomicity._tasks import Hold, Task
+
+if TYPE_CHECKING:
+    from atomicity._run import Run
+
+_BUILDERS = frozenset({"__init__", "__post_init__", "__new__", "__setstate__", "__del__"})
+_MOST_RECORDS = 5000
+_MOST_COLORS = 8
+
+
+class Use(NamedTuple):
+    color: Color
+    site: Site
+    name: str
+
+
+@dataclass(frozen=True)
+class Unlocked:
+    """Rule 1. `alone` if no other task was running."""
+
+    use: Use
+    function: str
+    writes: bool
+    alone: bool
+
+
+@dataclass(frozen=True)
+class Mixed:
+    """Rule 3."""
+
+    lock: str
+    taken: Frame
+    uses: tuple[Use, Use]
+
+
+@dataclass(frozen=True)
+class Split:
+    """Rule 4: one run of a subroutine used a color under two holds."""
+
+    lock: str
+    first: Frame
+    second: Frame
+    first_uses: tuple[Use, ...]
+    second_uses: tuple[Use, ...]
+
+
+@dataclass(eq=False)
+class _Span:
+    """One hold. Times count the task's accesses to objects that it may share."""
+
+    lock: str
+    taken: Frame
+    frame: FrameType | None
+    began: int
+    ended: int | None = None
+    uses: dict[Color, dict[Site, Use]] = field(default_factory=dict)
+
+
+@dataclass
+class _Activation:
+    """The sections that have ended in a subroutine that has not."""
+
+    count: int = 0
+    ends: int = 0  # the sum of their times
+    uncombined: Counter[tuple[Hashable, Frame]] = field(default_factory=Counter)
+    latest: dict[Color, _Span] = field(default_factory=dict)
+
+
+@dataclass
+class _Progress:
+    time: int = 0
+    spans: dict[Hold, _Span] = field(default_factory=dict)
+    activations: dict[FrameType | None, _Activation] = field(default_factory=dict)
+
+
+class Meter(Matcher):
+    def __init__(self, policy: Checking) -> None:
+        super().__init__(policy.run)
+        self._policy = policy
+        self.counts: Counter[str] = Counter()
+        self.places: dict[str, set[Frame]] = {"sections": set(), "unmatched": set(), "combined": set()}
+        self.splits: dict[object, Split] = {}
+        self.mixed: dict[object, Mixed] = {}
+        # The colors used under each lock by each task, by the place that took it.
+        self.colors_under: dict[tuple[object, ...], set[Color]] = {}
+
+    def progress(self, task: Task) -> _Progress:
+        holder = self._policy.holder(task)
+        if holder.backend is None:
+            holder.backend = _Progress()
+        return holder.backend  # type: ignore[no-any-return]
+
+    def began(self, task: Task, hold: Hold, frame: FrameType) -> None:
+        holder, progress = self._policy.holder(task), self.progress(task)
+        subroutine = holder.subroutine(frame)
+        holder.by_frame.setdefault(subroutine, [])  # so that its exit is reported
+        progress.spans[hold] = _Span(hold.lock.label, place_of(frame), subroutine, progress.time)
+        uncombined = progress.activations.setdefault(subroutine, _Activation()).uncombined
+        # Under the exit policy the subroutine's earlier sections would still be open, and nest this one.
+        for key in [key for key in uncombined if key[0] is not hold.lock]:
+            self.counts["combined"] += uncombined.pop(key)
+            self.places["combined"].add(key[1])
+
+    def ended(self, task: Task, hold: Hold, taken: Taken, frame: FrameType | None) -> bool:
+        is_matched = super().ended(task, hold, taken, frame)
+        progress = self.progress(task)
+        span = progress.spans.pop(hold, None)
+        if span is None or not hold.lock.is_mutex:
+            return is_matched
+        self.counts["sections"] += 1
+        self.places["sections"].add(span.taken)
+        activation = progress.activations.get(span.frame)
+        if not is_matched:
+            self.counts["unmatched"] += 1
+            self.places["unmatched"].add(span.taken)
+        elif activation is not None:
+            self.counts["size"] += progress.time - span.began
+            activation.count += 1
+            activation.ends += progress.time
+            activation.uncombined[hold.lock, span.taken] += 1
+            # A wait on a condition ends one hold and begins another, on purpose.
+            if frame is not None:
+                self._compare(activation, span)
+        span.frame = None
+        return is_matched
+
+    def _compare(self, activation: _Activation, span: _Span) -> None:
+        for color, uses in span.uses.items():
+            earlier, activation.latest[color] = activation.latest.get(color), span
+            if earlier is not None and earlier.taken != span.taken and len(self.splits) < _MOST_RECORDS:
+                first, second = tuple(earlier.uses[color].values()), tuple(uses.values())
+                split = Split(span.lock, earlier.taken, span.taken, first, second)
+                self.splits.setdefault((earlier.taken, span.taken, color.name), split)
+        if len(activation.latest) > _MOST_RECORDS:
+            activation.latest.clear()
+
+    def exited(self, holder: Holder, frame: FrameType | None) -> None:
+        progress = self.progress(holder.task)
+        activation = progress.activations.pop(frame, None)
+        if activation is not None:
+            self.counts["growth"] += activation.count * progress.time - activation.ends
+        for span in progress.spans.values():
+            if span.frame is frame:
+                span.frame = None
+
+    def used(self, task: Task, holds: tuple[Hold, ...], use: Use) -> None:
+        for hold in holds:
+            key = key_of(hold)
+            if key in self.colors_under or len(self.colors_under) < _MOST_RECORDS:
+                colors = self.colors_under.setdefault(key, set())
+                if len(colors) < _MOST_RECORDS:
+                    colors.add(use.color)
+        spans = self.progress(task).spans
+        span = spans.get(holds[-1])
+        if span is None:
+            return
+        if use.color not in span.uses and len(span.uses) >= _MOST_COLORS:
+            return
+        if use.color not in span.uses and span.uses and len(holds) == 1:
+            first = next(iter(next(iter(span.uses.values())).values()))
+            self.mixed.setdefault(span.taken, Mixed(span.lock, span.taken, (first, use)))
+        # Under a lock that stays held, two inner sections leave no gap.
+        outermost = spans.get(holds[0], span)
+        outermost.uses.setdefault(use.color, {}).setdefault(use.site, use)
+
+
+def key_of(hold: Hold) -> tuple[object, ...]:
+    return hold.task, hold.lock, id(hold.code), hold.offset
+
+
+class Checking(Colorama):
+    always_on = True
+    sees_constants = True
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self.matcher = self.meter = Meter(self)
+        self._unlocked: dict[object, Unlocked] = {}
+
+    def start(self) -> None:
+        super().start()
+        self.entered = 1
+        probes.watch_exits()
+
+    def finish(self) -> None:
+        super().finish()
+        self.run.events += [*self._unlocked.values(), *self.meter.mixed.values(), *self.meter.splits.values()]
+
+    def protected(self, variable: Variable, sites: Sequence[Site] = ()) -> bool:
+        return False
+
+    def access(self, task: Task, site: Site, variable: Variable, operation: Operation, key: Hashable) -> bool:
+        self.meter.progress(task).time += 1
+        color = self.colors.of_variable(variable, site.path)
+        if color is None:
+            return False
+        if variable.gate is variable:
+            self.colors.lend(variable, color)
+        use, holds = Use(color, site, variable_name(variable, site)), task.held()
+        if holds:
+            self.meter.used(task, holds, use)
+        elif not _is_building(variable, task):
+            alone = all(other is task or other.kind in ("tool", "worker") for other in tuple(_tasks.live))
+            function = user_frame().f_code.co_name
+            self._unlocked.setdefault((site, alone), Unlocked(use, function, operation.writes, alone))
+        return False
+
+    def check(self, task: Task, colors: Sequence[Color], entry: Entry, frame: FrameType) -> None:
+        pass
+
+    def leave(self, holder: Holder, frame: FrameType | None, why: str) -> None:
+        holder.by_frame.pop(frame, None)
+        self.meter.exited(holder, frame)
+
+
+def _is_building(variable: Variable, task: Task) -> bool:
+    frame: FrameType | None = user_frame()
+    for _ in range(3):
+        if frame is None or frame.f_code.co_name in _BUILDERS:
+            return frame is not None and variable.shadow.creator in (task, None)
+        frame = frame.f_back
+    return False
+
+
+class CheckingRewriter(ColorRewriter):
+    def _checked(self, original: ast.expr, visited: ast.expr) -> ast.expr:
+        return visited
+
+    def visit_With(self, node: ast.With) -> Any:
+        super().visit_With(node)
+        if not self.follows_locks:
+            return node
+        node.body = [
+            ast.copy_location(ast.Expr(call_hook("locks_changed", node.items[0].context_expr)), node),
+            followed_by(node.body, "locks_may_change"),
+        ]
+        before = without_line(ast.Expr(call_hook("locks_may_change", node)))
+        return [before, followed_by([node], "locks_changed")]
+
+
+POLICY = Checking
+REWRITER = CheckingRewriter

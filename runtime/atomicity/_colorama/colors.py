@@ -1,0 +1,189 @@
+"""One run's answer to "what color is this?": the palette's, or else the analyzer's inferred one."""
+
+from __future__ import annotations
+
+import functools
+import types
+import weakref
+from typing import TYPE_CHECKING, Any
+
+from atomicity._colorama import declarations, palette
+from atomicity._colorama.comments import Group
+from atomicity._colorama.palette import Color, Coloring
+from atomicity._memory import Shadow, Variable, shadow_of, shadows
+from atomicity._sites import PROBES
+from atomicity._types import MISSING, SCALARS, info_of, peek
+
+if TYPE_CHECKING:
+    from atomicity._run import Run
+
+_UNCOLORED = Coloring()
+# A group, with the file that declares it.
+Placed = tuple[str, Group]
+
+
+def owner_of(shadow: Shadow) -> Any:
+    reference = shadow.reference
+    return shadow.pinned if reference is None else reference()
+
+
+class Colors:
+    """Each object's answer is kept in its shadow, until `forget`."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._infers: bool = run.settings["colorama.infer"] and run.hint_source is not None
+        # Types, by id, none of whose instances has a color. A colorcheck of one returns at once.
+        self.colorless: dict[int, type | None] = dict.fromkeys(SCALARS)
+        self._painted_types = set[int]()
+        self._by_type: dict[int, tuple[type, list[Group], list[Placed]]] = {}
+        self._inferred: dict[str, list[Group]] = {}
+        self._shared: dict[Placed, Color] = {}
+        self._mutex = palette.mutex
+
+    def note_painted_types(self) -> None:
+        self._painted_types |= {id(type(_wearer(each))) for each in tuple(palette.colorings.values())}
+
+    def forget(self, value: object) -> bool:
+        """True if some access may have been let through on the strength of the old answer."""
+        self._painted_types.add(id(type(value)))
+        self.colorless.pop(id(type(value)), None)
+        shadow = shadows.get(id(value))
+        if not isinstance(shadow, Shadow):
+            if shadow is not None:
+                shadow_of(value)  # no longer its maker's own, which probes would skip
+            return False
+        known, shadow.policy_state = shadow.policy_state, None
+        return known is not None
+
+    def of_variable(self, variable: Variable, path: str = "") -> Color | None:
+        """`path` is that of the access, which is all that tells whose a closure cell is."""
+        return self.of_shadow(variable.shadow, path).of(variable.key)
+
+    def of_shadow(self, shadow: Shadow, path: str = "") -> Coloring:
+        coloring: Coloring | None = shadow.policy_state
+        if coloring is None:
+            owner = owner_of(shadow)
+            if owner is None:
+                return _UNCOLORED
+            found = self._of_cell(shadow, path) if type(owner) is types.CellType else self._resolve(owner, shadow)
+            with self._mutex:
+                coloring = shadow.policy_state = shadow.policy_state or found
+        return coloring
+
+    def of_object(self, value: object) -> tuple[Color, ...]:
+        """The colors that a colorcheck enters."""
+        cls = type(value)
+        is_namespace = issubclass(cls, type) or (cls is dict and PROBES in value)  # type: ignore[operator]
+        if id(value) not in palette.colorings and not is_namespace:
+            _, commented, inferred = self._groups_of_type(value)
+            if not commented and not inferred:
+                if id(cls) not in self._painted_types and info_of(value).container is None:
+                    self.colorless[id(cls)] = cls
+                    if id(cls) in self._painted_types:  # another task painted one just now
+                        self.colorless.pop(id(cls), None)
+                if not isinstance(shadows.get(id(value)), Shadow):
+                    return ()
+        return self.of_shadow(shadow_of(value)).checked
+
+    def lend(self, variable: Variable, color: Color) -> None:
+        """A built-in container has the color of the variable that holds it, under any other name too."""
+        owner = owner_of(variable.shadow)
+        if type(owner) is dict:
+            held = owner.get(variable.key, MISSING)
+        elif type(owner) is not types.CellType and type(variable.key) is str:
+            held = peek(owner, variable.key)
+        else:
+            return
+        if id(type(held)) not in SCALARS and info_of(held).container is not None:
+            shadow = shadow_of(held)
+            coloring = self.of_shadow(shadow)
+            if coloring is _UNCOLORED:
+                shadow.policy_state = Coloring(color)
+
+    def _resolve(self, owner: object, shadow: Shadow) -> Coloring:
+        if type(owner) is dict or issubclass(type(owner), type):
+            commented, inferred = declarations.commented_groups(owner), self._inferred_for(owner)
+        else:
+            _, commented, inferred = self._groups_of_type(owner)
+        explicit = declarations.explicit_coloring(owner, commented)
+        if not inferred or (explicit is not None and (explicit.whole or explicit.stripped)):
+            return explicit or _UNCOLORED
+        fields: dict[str, Color] = {}
+        for placed in inferred:
+            is_own = placed[1].scope == "instance"
+            color = _new_color(placed) if is_own else self._shared_color(placed)
+            if is_own:
+                color.is_worn = functools.partial(_is_current, id(owner), weakref.ref(shadow))
+            fields |= dict.fromkeys(placed[1].fields, color)
+        return Coloring(None, fields | (explicit.fields if explicit else {}))
+
+    def _of_cell(self, shadow: Shadow, path: str) -> Coloring:
+        home = "cell", shadow.type_name
+        fields = {
+            field: self._shared_color((path, group))
+            for group in self._inferred_in(path)
+            for field in group.fields
+            if (group.scope, group.owner) == home
+        }
+        for group in declarations.declared_in(path).groups:
+            if (group.scope, group.owner) == home:
+                fields[group.fields[0]] = palette.named(group.name)
+        return Coloring(None, fields)
+
+    def _shared_color(self, placed: Placed) -> Color:
+        return self._shared.get(placed) or self._shared.setdefault(placed, _new_color(placed))
+
+    def _groups_of_type(self, value: object) -> tuple[type, list[Group], list[Placed]]:
+        known = self._by_type.get(id(type(value)))
+        if known is None:
+            known = type(value), declarations.commented_groups(value), self._inferred_for(value)
+            self._by_type[id(type(value))] = known
+        return known
+
+    def _inferred_for(self, value: object) -> list[Placed]:
+        """The groups of a class and its bases, joined where they have a variable in common."""
+        joined: list[Placed] = []
+        for path, scope, owner in declarations.homes(value):
+            for group in self._inferred_in(path):
+                if (group.scope, group.owner) == (scope, owner):
+                    group = group._replace(users=tuple(f"{path}|{user}" for user in group.users))
+                    for other in [each for each in joined if set(each[1].fields) & set(group.fields)]:
+                        joined.remove(other)
+                        fields = tuple(dict.fromkeys(group.fields + other[1].fields))
+                        group = group._replace(fields=fields, users=group.users + other[1].users)
+                    joined.append((path, group))
+        return joined
+
+    def _inferred_in(self, path: str) -> list[Group]:
+        groups = self._inferred.get(path)
+        if groups is None:
+            hinted = self._run.hints(path).get("colors", ()) if self._infers and path else ()
+            groups = self._inferred[path] = [
+                Group(each["scope"], each["owner"], tuple(each["fields"]), each["name"], tuple(each["users"]))
+                for each in hinted
+            ]
+        return groups
+
+
+def _new_color(placed: Placed) -> Color:
+    path, group = placed
+    owner = group.owner.rpartition(".")[2] or declarations.module_name(path)
+    color = Color(f"{owner}.{group.name}", inferred=True)
+    color.users = _users(placed)
+    return color
+
+
+@functools.lru_cache(maxsize=1024)
+def _users(placed: Placed) -> frozenset[tuple[str, str]]:
+    path, group = placed
+    parts = (user.rpartition("|") for user in group.users)
+    return frozenset((home or path, name) for home, _, name in parts)
+
+
+def _is_current(address: int, shadow: weakref.ref[Shadow]) -> bool:
+    return shadows.get(address, MISSING) is shadow()
+
+
+def _wearer(coloring: Coloring) -> object:
+    return coloring.reference() if callable(coloring.reference) else coloring.pinned

@@ -1,0 +1,93 @@
+"""What Colorama tells the rules. Events hold places and names, never frames or the program's objects."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from typing import Literal
+
+from atomicity._colorama.palette import Color
+from atomicity._colorama.sections import Entry, Section, place_of
+from atomicity._sites import Frame, Site, Stack
+from atomicity._tasks import Task
+
+StallCause = Literal["polling", "loop", "blocked", "stalled"]
+
+
+@dataclass(frozen=True)
+class Held:
+    """`task` has had `color` since `entry`, in a subroutine that had got as far as `reached`."""
+
+    color: Color
+    task: Task
+    entry: Entry
+    reached: Frame | None
+    last_use: Site | None
+
+    @classmethod
+    def of(cls, section: Section) -> Held:
+        frame = section.frame
+        return cls(section.color, section.holder.task, section.entry, frame and place_of(frame), section.site)
+
+
+@dataclass(frozen=True)
+class Contention:
+    """`waiter` asks, at `stack`, for the color that is `held`."""
+
+    held: Held
+    waiter: Task
+    stack: Stack
+
+    def __str__(self) -> str:
+        held = self.held
+        since = f"{os.path.basename(held.entry.path)}:{held.entry.line}"
+        return f"{self.waiter.name} waits for {held.color.name}, which {held.task.name} has held since {since}"
+
+
+@dataclass(frozen=True)
+class ColorDeadlock:
+    """If it `happened`, the first contention's holder lost its color. `locks` are the program's, in the cycle."""
+
+    contentions: tuple[Contention, ...]
+    locks: tuple[str, ...] = ()
+    happened: bool = True
+
+    def __str__(self) -> str:
+        return f"Colorama deadlock: {'; '.join(map(str, self.contentions))}"
+
+
+@dataclass(frozen=True)
+class Stall:
+    """The holder did not reach the end of its section, and lost its color."""
+
+    cause: StallCause
+    contention: Contention
+    loop: Site | None
+    holder_stack: Stack | None
+
+    def __str__(self) -> str:
+        return f"Colorama section without an end: {self.contention}"
+
+
+@dataclass(frozen=True)
+class Reentry:
+    """A subroutine made the call `first`, in which a section ended, and entered the color again at `second`."""
+
+    color: Color
+    first: Frame
+    second: Frame
+    first_entry: Entry
+    second_entry: Entry
+    # The calls from `first` down to the subroutine that exited, innermost first and without `first`.
+    returned_through: tuple[Frame, ...]
+    # The second section began in that subroutine itself.
+    is_direct: bool
+
+
+@dataclass(frozen=True)
+class Unmatched:
+    """A lock of the program was taken in one subroutine and released in another."""
+
+    lock: str
+    taken: Frame
+    released: Frame

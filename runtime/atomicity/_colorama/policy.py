@@ -1,0 +1,378 @@
+"""Enters a color's critical section when its data is touched, and ends it with the subroutine."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from collections.abc import Hashable, Sequence
+from types import FrameType
+from typing import TYPE_CHECKING, Any
+
+from atomicity import _tasks
+from atomicity._colorama import declarations, palette, probes
+from atomicity._colorama.arbiter import Arbiter
+from atomicity._colorama.audit import Audit
+from atomicity._colorama.colors import Colors
+from atomicity._colorama.matching import Matcher
+from atomicity._colorama.palette import Color
+from atomicity._colorama.sections import Entry, Holder, Section, is_at_work
+from atomicity._containers import Operation
+from atomicity._memory import Part, Variable, shadow_of
+from atomicity._policy import Policy
+from atomicity._sites import Site, user_frame
+from atomicity._tasks import Task
+from atomicity._types import MISSING, SCALARS, info_of, peek
+from atomicity._waiting.seam import Wait
+
+if TYPE_CHECKING:
+    from atomicity._instrument.rewriter import Rewriter
+    from atomicity._run import Run
+
+# Taking back a pass makes the observer record everything anew, which costs more than asking each time.
+# So a task gets passes for colored data only once its sections have proved long.
+_SHORT_SECTION = 64
+# A task that sleeps this long is waiting for others, and not merely in the middle of an update.
+_NAP = 0.005
+_MOST_USES = 4096
+
+
+def _variant(settings: dict[str, Any]) -> Any:
+    """The module that replaces the lock-based back end, if the settings choose one."""
+    if not settings.get("colorama.enforce", True):
+        return importlib.import_module("atomicity._colorama.checking")
+    if settings.get("colorama.backend") == "transactions":
+        return importlib.import_module("atomicity._janus.colorama")
+    return None
+
+
+class Colorama(Policy):
+    """A back end is a subclass that replaces `take` and `give`."""
+
+    guards_accesses = True
+    sees_constants = False
+    defaults = {
+        "colorama.backend": ("locks", "transactions"),
+        "colorama.infer": True,
+        "colorama.enforce": True,
+        "colorama.window": 1,
+        "colorama.patience": 0.25,
+    }
+
+    def __new__(cls, run: Run) -> Colorama:
+        variant = _variant(run.settings) if cls is Colorama else None
+        return super().__new__(variant.POLICY if variant else cls)
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        if run.settings["colorama.window"] < 0 or run.settings["colorama.patience"] <= 0:
+            raise ValueError("colorama.window cannot be negative, and colorama.patience must be above 0")
+        self.holders: dict[Task, Holder] = {}
+        self.colors = Colors(run)
+        self.arbiter = Arbiter(run, self.holders)
+        self.audit = Audit(run.settings["colorama.window"])
+        self.matcher = Matcher(run)
+        # Whether the program has colors of its own.
+        self.is_colored = False
+        self.entered = 0
+        # Accesses to one variable, one after the other in a task, that fell into different sections.
+        self._gaps: set[tuple[Site, Site]] = set()
+
+    @classmethod
+    def rewriter(cls, settings: dict[str, Any]) -> type[Rewriter]:
+        from atomicity._colorama.rewriter import ColorRewriter
+
+        variant = _variant(settings)
+        return variant.REWRITER if variant else ColorRewriter  # type: ignore[no-any-return]
+
+    def start(self) -> None:
+        for complaint in declarations.survey.update():
+            self.run.complain(complaint)
+        self.colors.note_painted_types()
+        probes.install(self)
+        if declarations.survey.found_any or palette.is_in_use():
+            self._notice_colors()
+
+    def _notice_colors(self) -> None:
+        # The exit policy can be broken, and seen to be, with one thread. Other programs keep their speed.
+        if not self.is_colored:
+            self.is_colored = True
+            self.run.keep_on()
+
+    def finish(self) -> None:
+        self.task_ended(self.run.main)
+        probes.uninstall(self)
+        self.arbiter.finish()
+        for complaint in declarations.survey.update():
+            self.run.complain(complaint)
+        self.run.events += [
+            *self.arbiter.breaks.values(),
+            *self.audit.possible_deadlocks(),
+            *self.audit.reentries.values(),
+            *self.matcher.unmatched.values(),
+        ]
+
+    def warnings(self) -> list[str]:
+        return [f"{broken}; atomicity was broken" for broken in self.arbiter.breaks.values()]
+
+    def protected(self, variable: Variable, sites: Sequence[Site] = ()) -> bool:
+        color = self.colors.of_variable(variable)
+        return color is not None and color not in self.arbiter.broken and tuple(sites[:2]) not in self._gaps
+
+    # The back end
+
+    def take(self, section: Section) -> None:
+        self.arbiter.take(section)
+
+    def give(self, section: Section, why: str) -> None:
+        self.arbiter.give(section)
+
+    # Entering
+
+    def holder(self, task: Task) -> Holder:
+        holder = self.holders.get(task)
+        if holder is None:
+            holder = self.holders[task] = Holder(task)
+        return holder
+
+    def access(self, task: Task, site: Site, variable: Variable, operation: Operation, key: Hashable) -> bool:
+        coloring = variable.shadow.policy_state or self.colors.of_shadow(variable.shadow, site.path)
+        holder = self.holders.get(task)
+        if holder is not None and operation.writes:
+            holder.writes += 1
+        color = coloring.of(variable.key)
+        if color is None:
+            if variable.key is not Part.WHOLE or not coloring.checked:
+                return True
+            # All of a dictionary whose keys have colors.
+            for color in coloring.checked:
+                self._use(holder or self.holder(task), color, site, variable, operation)
+            return False
+        holder = holder or self.holder(task)
+        self._use(holder, color, site, variable, operation)
+        holder.seen += 1
+        if holder.seen <= _SHORT_SECTION:
+            return False
+        holder.has_passes = True
+        return True
+
+    def _use(self, holder: Holder, color: Color, site: Site, variable: Variable, operation: Operation) -> None:
+        section = holder.sections.get(color)
+        if section is None or not section.held:
+            section = self.enter(holder, color, site, user_frame())
+        section.site, section.touched = site, True
+        gate = variable.gate
+        last = holder.last_uses.get(gate)
+        if last is None or last[1] is not section.tenure:
+            if last is not None:
+                self._gaps.add((last[0], site))
+            elif len(holder.last_uses) > _MOST_USES:
+                holder.last_uses.clear()
+            if gate is variable:
+                self.colors.lend(variable, color)
+        elif last[0] is not site and gate is variable and not operation.writes and variable.stores:
+            self.colors.lend(variable, color)
+        holder.last_uses[gate] = site, section.tenure
+        if operation.writes and not color.inferred:
+            self.audit.wrote(color, site, variable, user_frame().f_code)
+
+    def enter(self, holder: Holder, color: Color, entry: Entry, frame: FrameType) -> Section:
+        """Return once the task has the color. `frame` is running the access or the colorcheck."""
+        section = holder.sections.get(color)
+        if section is None:
+            if len(holder.sections) >= holder.next_pruning:
+                self._prune(holder)
+            section = Section(color, holder, holder.subroutine(frame), entry)
+            self.audit.entered(section, frame)
+            holder.open(section)
+            self.entered += 1
+            probes.watch_exits()
+        if not section.held:
+            self._hold(section)
+        return section
+
+    def _hold(self, section: Section) -> None:
+        section.tenure, section.touched = object(), False
+        self.take(section)
+
+    def _prune(self, holder: Holder) -> None:
+        """A subroutine that runs for long would otherwise collect a section for every object that it met."""
+        for section in tuple(holder.sections.values()):
+            if not section.color.is_worn():
+                del holder.sections[section.color]
+                self._let_go(section, "release")
+                section.frame, section.ended = None, True
+        for sections in holder.by_frame.values():
+            sections[:] = [section for section in sections if not section.ended]
+        holder.next_pruning = max(holder.next_pruning, 2 * len(holder.sections))
+
+    # Leaving
+
+    def leave(self, holder: Holder, frame: FrameType | None, why: str) -> None:
+        """End the sections of a subroutine that exits or is suspended."""
+        ended = holder.by_frame.pop(frame, [])
+        if why == "exit" and frame is not None:
+            self.audit.returned(holder, frame, ended)
+        elif holder.recent:
+            holder.recent.clear()
+        for section in ended:
+            if holder.sections.get(section.color) is section:
+                del holder.sections[section.color]
+        try:
+            for section in reversed(ended):
+                self._let_go(section, why)
+        finally:
+            for section in ended:
+                section.frame, section.ended = None, True
+
+    def _let_go(self, section: Section, why: str) -> None:
+        section.holder.revoke_passes()
+        if section.held:
+            section.held = False
+            self.give(section, why)
+
+    def close(self, section: Section, why: str) -> None:
+        section.holder.sections.pop(section.color, None)
+        try:
+            self._let_go(section, why)
+        finally:
+            section.holder.forget(section)
+
+    def squash(self, holder: Holder) -> None:
+        for section in tuple(holder.sections.values()):
+            section.held = False
+            holder.forget(section)
+        holder.recent.clear()
+        holder.last_uses.clear()
+        holder.revoke_passes()
+
+    def task_ended(self, task: Task) -> None:
+        holder = self.holders.get(task)
+        if holder is not None:
+            with probes.Muted(self, task):
+                for frame in reversed(tuple(holder.by_frame)):
+                    self.leave(holder, frame, "end")
+            del self.holders[task]
+
+    # Waiting
+
+    def waits(self, task: Task, wait: Wait) -> None:
+        holder = self.holders.get(task)
+        if holder is None or wait.kind == "lock":
+            return
+        parked: list[Section] = []
+        holder.parked.append(parked)
+        holder.recent.clear()  # what follows a wait is not expected to be atomic with what went before
+        if not holder.sections or task.muted:
+            return
+        with probes.Muted(self, task):
+            if wait.kind == "sleep":
+                self._sleeps(holder, wait.timeout or 0.0)
+                return
+            for section in reversed(tuple(holder.sections.values())):
+                if section.color.inferred:
+                    self.close(section, "wait")
+                elif section.held:
+                    parked.append(section)
+                    self._let_go(section, "wait")
+
+    def _sleeps(self, holder: Holder, seconds: float) -> None:
+        holder.sleeps += 1
+        holder.revoke_passes()
+        frame = sys._getframe()
+        for section in tuple(holder.sections.values()) if seconds >= _NAP else ():
+            if not is_at_work(section, frame):
+                self.close(section, "wait")
+
+    def resumed(self, task: Task, wait: Wait) -> None:
+        holder = self.holders.get(task)
+        if holder is not None and wait.kind != "lock" and holder.parked:
+            parked = holder.parked.pop()
+            with probes.Muted(self, task):
+                for section in reversed(parked):
+                    if not section.held and not section.ended:
+                        self._hold(section)
+
+    def polled(self, task: Task) -> None:
+        holder = self.holders.get(task)
+        if holder is not None:
+            holder.sleeps += 1
+
+    # What the program asks for
+
+    def recolored(self, value: object, founded: Color | None) -> None:
+        self._notice_colors()
+        if self.colors.forget(value):
+            for task in tuple(_tasks.live):
+                task.refresh()
+        if founded is not None and len(founded.wearers or ()) == 1:
+            holder = self.holder(_tasks.current())
+            if len(holder.founded) > _MOST_USES:
+                holder.founded.clear()
+            holder.founded.add(founded)
+
+    def colors_at(self, owner: object, key: object, is_item: bool) -> tuple[Color, ...]:
+        """The colors that `owner`, `owner.key` or `owner[key]` stands for: its value's, or else its own."""
+        if key is MISSING:
+            value = owner
+        elif type(owner) is dict:
+            value = owner.get(key, MISSING) if id(type(key)) in SCALARS else MISSING
+        elif is_item:
+            fits = type(owner) in (list, tuple) and type(key) is int and -len(owner) <= key < len(owner)  # type: ignore[arg-type]
+            value = owner[key] if fits else MISSING  # type: ignore[index]
+        else:
+            value = peek(owner, key)  # type: ignore[arg-type]
+        colors: tuple[Color, ...] = ()
+        if value is not MISSING and palette.is_colorable(value):
+            colors = self.colors.of_object(palette.wearer(value))
+        if colors or key is MISSING or (info_of(owner).immutable and not palette.is_colorable(owner)):
+            return colors
+        color = self.colors.of_shadow(shadow_of(palette.wearer(owner)), user_frame().f_code.co_filename).of(key)
+        return (color,) if color else ()
+
+    def check(self, task: Task, colors: Sequence[Color], entry: Entry, frame: FrameType) -> None:
+        for color in colors:
+            self.enter(self.holder(task), color, entry, frame)
+
+    def release(self, task: Task, colors: Sequence[Color] | None, *, for_now: bool = False) -> None:
+        """With no colors given, all of the task's."""
+        holder = self.holder(task)
+        for color in tuple(holder.sections) if colors is None else colors:
+            holder.recent.pop(color, None)
+            section = holder.sections.get(color)
+            if section is None:
+                continue
+            if not for_now:
+                self.close(section, "release")
+                continue
+            # It stays with its subroutine, which thereby tells it when it has exited.
+            del holder.sections[color]
+            holder.set_aside.append(section)
+            self._let_go(section, "release")
+
+    def reacquire(self, task: Task, entry: Entry, frame: FrameType) -> None:
+        holder = self.holder(task)
+        set_aside, holder.set_aside = holder.set_aside, []
+        for section in set_aside:
+            holder.recent.pop(section.color, None)
+            if section.ended:
+                self.enter(holder, section.color, entry, frame)
+                continue
+            meanwhile = holder.sections.get(section.color)
+            if meanwhile is not None:
+                self.close(meanwhile, "release")
+            holder.sections[section.color] = section
+            self._hold(section)
+
+    def annotation(
+        self, task: Task, site: Site, verb: str, owner: object, key: object, is_item: bool
+    ) -> None:
+        if verb in ("release", "colorcheck"):
+            with probes.Muted(self, task):
+                colors = self.colors_at(owner, key, is_item)
+                if verb == "release":
+                    self.release(task, colors)
+                else:
+                    self.check(task, colors, site, user_frame())
+
+
+POLICY = Colorama

@@ -1,0 +1,148 @@
+"""Critical sections, the tasks that hold them, and the subroutines that they belong to."""
+
+from __future__ import annotations
+
+import dis
+import inspect
+import sys
+from types import FrameType
+from typing import TYPE_CHECKING, Any
+
+from atomicity._colorama.palette import Color
+from atomicity._sites import Frame, Site
+
+if TYPE_CHECKING:
+    from atomicity._colorama.arbiter import Request
+    from atomicity._colorama.audit import Exit
+    from atomicity._colorama.stalls import LoopWatch
+    from atomicity._memory import Variable
+    from atomicity._tasks import Task
+
+_MARK = "leave_subroutine"
+_SUSPENDS = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
+_DELEGATING = frozenset(dis.opmap[name] for name in ("SEND", "YIELD_VALUE", "RESUME", "CACHE"))
+
+# Where a section began: at an access, or else at a colorcheck.
+Entry = Site | Frame
+
+
+class Section:
+    """Only its task changes it, but for `held`, which the arbiter clears when it takes the color away."""
+
+    __slots__ = ("color", "ended", "entry", "frame", "held", "holder", "site", "tenure", "touched")
+
+    def __init__(self, color: Color, holder: Holder, frame: FrameType | None, entry: Entry) -> None:
+        self.color = color
+        self.holder = holder
+        # The subroutine whose exit ends it. None if there is none, and it lasts as long as the task.
+        self.frame = frame
+        self.entry = entry
+        self.site: Site | None = None  # the latest access that was seen
+        self.held = False
+        self.ended = False
+        # A new object for each unbroken stretch of holding, and whether the data was used in this one.
+        self.tenure = object()
+        self.touched = False
+
+
+class Holder:
+    """The paper's Thread Color Status, and what the diagnostics remember of a task."""
+
+    __slots__ = (
+        "backend", "by_frame", "founded", "has_passes", "lambdas", "last_uses", "loops", "next_pruning",
+        "parked", "recent", "request", "sections", "seen", "set_aside", "sleeps", "start_clock", "task",
+        "writes",
+    )  # fmt: skip
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self.start_clock = task.clock.copy()
+        self.sections: dict[Color, Section] = {}  # outermost first
+        self.by_frame: dict[FrameType | None, list[Section]] = {}
+        self.lambdas: set[FrameType] = set()  # running lambdas that will report their exit
+        self.set_aside: list[Section] = []  # by `color_temp_release`
+        self.parked: list[list[Section]] = []  # given up for each wait in progress
+        self.request: Request | None = None
+        self.next_pruning = 64
+        # Accesses seen since a section last ended, and whether some may now go unseen.
+        self.seen = 0
+        self.has_passes = False
+        self.writes = self.sleeps = 0
+        self.loops: dict[str, LoopWatch] = {}
+        self.recent: dict[Color, Exit] = {}
+        self.founded: set[Color] = set()
+        self.last_uses: dict[Variable, tuple[Site, object]] = {}
+        self.backend: Any = None
+
+    def holds_any(self) -> bool:
+        return any(section.held for section in self.sections.values())
+
+    def open(self, section: Section) -> None:
+        self.sections[section.color] = section
+        self.by_frame.setdefault(section.frame, []).append(section)
+
+    def forget(self, section: Section) -> None:
+        if self.sections.get(section.color) is section:
+            del self.sections[section.color]
+        siblings = self.by_frame.get(section.frame)
+        if siblings and section in siblings:
+            siblings.remove(section)
+        section.frame, section.ended = None, True
+
+    def revoke_passes(self) -> None:
+        """Make the task's accesses show again."""
+        self.seen = 0
+        if self.has_passes:
+            self.has_passes = False
+            self.task.refresh()
+
+    def subroutine(self, frame: FrameType | None) -> FrameType | None:
+        """The innermost subroutine from `frame` outwards that will say when it is left."""
+        in_generator = False
+        while frame is not None:
+            code = frame.f_code
+            if _MARK in code.co_names or frame in self.lambdas:
+                # One that is in `yield from` is suspended, unasked, whenever its source yields.
+                if not (in_generator and code.co_flags & _SUSPENDS and _is_delegating(frame)):
+                    return frame
+            elif code.co_flags & inspect.CO_GENERATOR:
+                in_generator = True
+            frame = frame.f_back
+        return None
+
+
+def is_subroutine(frame: FrameType) -> bool:
+    return _MARK in frame.f_code.co_names
+
+
+def _is_delegating(frame: FrameType) -> bool:
+    code, offset = frame.f_code.co_code, frame.f_lasti
+    while offset > 0 and code[offset] == dis.opmap["CACHE"]:
+        offset -= 2
+    return code[offset] in _DELEGATING
+
+
+def place_of(frame: FrameType) -> Frame:
+    return Frame(frame.f_code, frame.f_lasti)
+
+
+def running_frame(task: Task) -> FrameType | None:
+    return sys._current_frames().get(task.ident)
+
+
+def is_at_work(section: Section, frame: FrameType | None) -> bool:
+    """Whether the section may be in the middle of something, when its task is running `frame`.
+
+    An explicit one always may. An inferred one was made for particular functions: outside those, as in
+    a test that has merely called one, nothing is lost by ending it.
+    """
+    color = section.color
+    if not color.inferred:
+        return True
+    while frame is not None:
+        if (frame.f_code.co_filename, frame.f_code.co_qualname.replace(".<locals>", "")) in color.users:
+            return True
+        if frame is section.frame:
+            break
+        frame = frame.f_back
+    return False

@@ -1,0 +1,137 @@
+"""Tells a section that is merely long from one that will not end while another task waits for it.
+
+Times are in multiples of `colorama.patience`. A place that has stalled once in a run is not waited for again.
+"""
+
+from __future__ import annotations
+
+import dis
+from types import FrameType
+
+from atomicity import _real
+from atomicity._colorama.events import StallCause
+from atomicity._colorama.sections import Section, is_at_work
+from atomicity._sites import Site, user_frame
+
+# The names in the site of a loop: whether anything in the loop itself bounds it.
+OPEN_ENDED, BOUNDED = "while", "for"
+
+_POLLING = 1
+_BLOCKED = 2
+_LOOPING = 8
+_AT_MOST = 40
+# Nobody asked for an inferred color, so it is given up sooner, and soonest outside its own functions.
+_INFERRED_LOOPING = 2
+_INFERRED_AT_MOST = 8
+_IDLE = 0.08
+_KNOWN = 0.01
+_REPEATS = 3
+_SPINS = 1000
+# A thread that computes gives up the interpreter at these, so finding it there is no sign of blocking.
+_SWITCHES = frozenset(code for name, code in dis.opmap.items() if "BACKWARD" in name or name == "RESUME")
+
+
+class LoopWatch:
+    """One execution of one loop, since another task began to wait."""
+
+    __slots__ = ("began", "idle_since", "idle_turns", "looked", "sleeps", "tenure", "turns", "writes")
+
+    def __init__(self, section: Section, now: float) -> None:
+        self.tenure = section.tenure
+        self.began = self.idle_since = self.looked = now
+        self.turns = self.idle_turns = 0
+        self.writes, self.sleeps = section.holder.writes, section.holder.sleeps
+
+
+class Watch:
+    """What a waiting task has seen of the section that it waits for."""
+
+    def __init__(self, section: Section) -> None:
+        self.section = section
+        self.tenure = section.tenure
+        self.began = self.moved = self.wrote = _real.monotonic()
+        self.position: object = None
+        self.looks = 0
+        self.writes, self.sleeps = section.holder.writes, section.holder.sleeps
+
+
+class Stalls:
+    def __init__(self, patience: float) -> None:
+        self._patience = patience
+        self._known: set[object] = set()
+
+    def of_loop(self, section: Section, loop: Site, frame: FrameType) -> StallCause | None:
+        """Called by the holder at the top of a loop."""
+        holder, now = section.holder, _real.monotonic()
+        watch = holder.loops.get(loop.key)
+        if watch is None:
+            watch = holder.loops[loop.key] = LoopWatch(section, now)
+        watch.turns += 1
+        waited = (now - watch.began) / self._patience
+        if loop in self._known:
+            return "loop" if waited >= _KNOWN or holder.sleeps != watch.sleeps else None
+        if waited < _IDLE:
+            return None
+        if not is_at_work(section, frame):
+            return "loop"
+        if holder.writes != watch.writes:
+            watch.writes, watch.sleeps = holder.writes, holder.sleeps
+            watch.idle_since, watch.idle_turns = now, 0
+        if (now - watch.looked) / self._patience >= _POLLING / 4:
+            watch.looked = now
+            holder.revoke_passes()  # or a loop that writes would look idle
+        watch.idle_turns += 1
+        is_open = loop.name == OPEN_ENDED
+        naps = holder.sleeps - watch.sleeps >= _REPEATS
+        idle = (now - watch.idle_since) / self._patience
+        inferred = section.color.inferred
+        cause: StallCause
+        if idle >= _POLLING and (naps or (is_open and watch.idle_turns >= _SPINS)):
+            cause = "polling"
+        elif is_open and watch.turns >= _REPEATS and waited >= (_INFERRED_LOOPING if inferred else _LOOPING):
+            cause = "loop"
+        elif waited >= (_INFERRED_AT_MOST if inferred else _AT_MOST) / 2:
+            cause = "stalled"
+        else:
+            return None
+        self._known.add(loop)
+        return cause
+
+    def of_holder(self, watch: Watch, frame: FrameType | None) -> StallCause | None:
+        """Called again and again by a waiting task. `frame` is what the holder is running."""
+        section, now = watch.section, _real.monotonic()
+        holder, inferred = section.holder, section.color.inferred
+        if holder.request is not None:  # the stall, if there is one, is further along
+            watch.began = watch.moved = watch.wrote = now
+            return None
+        wait = holder.task.waiting
+        position = _position(frame, wait is not None)
+        if position != watch.position or position is None or holder.writes != watch.writes:
+            watch.position, watch.moved, watch.looks = position, now, 0
+        if holder.writes != watch.writes:
+            watch.writes, watch.sleeps, watch.wrote = holder.writes, holder.sleeps, now
+        watch.looks += 1
+        still = (now - watch.moved) / self._patience if watch.looks >= _REPEATS else 0.0
+        waited = (now - watch.began) / self._patience
+        if waited >= _IDLE and not is_at_work(section, frame) and (still or waited >= _POLLING):
+            return "blocked"
+        if wait is not None and wait.kind == "sleep":
+            if (wait.timeout or 0) / self._patience > (_POLLING if inferred else _LOOPING):
+                return "blocked"
+            # Polling in code that is not instrumented, whose loops do not report.
+            if holder.sleeps - watch.sleeps > _REPEATS and (now - watch.wrote) / self._patience >= _LOOPING:
+                return "polling"
+        elif still >= _BLOCKED or (still and position in self._known):
+            self._known.add(position)
+            return "blocked"
+        return "stalled" if waited >= (_INFERRED_AT_MOST if inferred else _AT_MOST) else None
+
+
+def _position(frame: FrameType | None, is_waiting: bool) -> object:
+    """The call that the holder stands in, or None if it is at work in Python."""
+    if frame is None:
+        return None
+    own = user_frame(frame)
+    if not is_waiting and (own is not frame or own.f_code.co_code[own.f_lasti] in _SWITCHES):
+        return None
+    return own.f_code, own.f_lasti
