@@ -17,7 +17,8 @@ from pathlib import Path
 
 LANGUAGE = """grammar scope class super generators coroutines patma named_expressions dataclasses enum descr
     augassign global listcomps dictcomps setcomps genexps with raise exceptions unpack unpack_ex decorators
-    property dict set list deque defaultdict ordered_dict asyncgen yield_from fstring keywordonlyarg""".split()
+    property dict set list deque defaultdict ordered_dict asyncgen yield_from fstring
+    keywordonlyarg""".split()
 PRIMITIVES = ["threading", "queue", "concurrent_futures.test_thread_pool", "concurrent_futures.test_future",
               "concurrent_futures.test_wait", "concurrent_futures.test_as_completed"]  # fmt: skip
 
@@ -82,7 +83,9 @@ def differences(name: str, mode: str) -> tuple[int, dict[str, str]]:
     """How many tests pass plainly, and those of them that fail instrumented, with their messages."""
     passing = [test for test, failure in in_subprocess(name, "plain").items() if not failure]
     observed = in_subprocess(name, mode)
-    return len(passing), {test: observed.get(test, "it was not run") for test in passing if observed.get(test) != ""}
+    return len(passing), {
+        test: observed.get(test, "it was not run") for test in passing if observed.get(test) != ""
+    }
 
 
 def reason(test: str) -> str | None:

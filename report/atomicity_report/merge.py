@@ -56,7 +56,7 @@ def combine(findings: Iterable[Finding]) -> Finding:
         lead,
         evidence=tuple(kind for kind in EVIDENCE if any(kind in finding.evidence for finding in ranked)),
         tests=tuple(sorted({test for finding in ranked for test in finding.tests})),
-        fix=max(fixes, key=lambda fix: (bool(fix.edits), fix.verified), default=None),
+        fix=max(fixes, key=lambda fix: (fix.verified, bool(fix.edits)), default=None),
         function=next((finding.function for finding in ranked if finding.function), ""),
         region=next((f.region for f in ranked if f.region and f.path == lead.path), None),
         stacks=next((finding.stacks for finding in ranked if finding.stacks), ()),

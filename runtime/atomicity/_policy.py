@@ -58,7 +58,7 @@ class Policy:
         return []
 
     def protected(self, variable: Variable, sites: Sequence[Site]) -> bool:
-        """After the run: whether the policy, and not the program, kept these accesses to a variable atomic."""
+        """After the run: whether the policy, not the program, kept these accesses atomic."""
         return False
 
     def access(self, task: Task, site: Site, variable: Variable, operation: Operation, key: Hashable) -> bool:

@@ -66,7 +66,8 @@ def test_the_test_process_loads_no_heavy_library(project):
         import sys
 
         def pytest_unconfigure():
-            print("heavy:", sorted({"libcst", "astroid", "networkx", "z3", "rich", "pygls"} & set(sys.modules)))
+            heavy = {"libcst", "astroid", "networkx", "z3", "rich", "pygls"}
+            print("heavy:", sorted(heavy & set(sys.modules)))
     """
     assert "heavy: []" in run_pytest(write(project, {"conftest.py": conftest}), "--atomicity=mama").output
 
