@@ -1,11 +1,10 @@
 """What a function's callers establish for it: locks that are held, and that no other thread is about."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Container
 
 from atomicity_analyzer.facts import CONSTRUCTORS, MODULE_BODY, Function
 from atomicity_analyzer.linking.objects import Body, Invocation, Lock, Spawn
-from atomicity_analyzer.refs import last_name
 
 _AT_IMPORT = frozenset({MODULE_BODY, "__init_subclass__", "__set_name__"})
 
@@ -16,6 +15,7 @@ class Callers:
         bodies: dict[Function, Body],
         promised: dict[Function, Lock],
         overridden: Callable[[Function], Function | None],
+        decorators: Container[str],
     ) -> None:
         self._bodies = bodies
         self.of: dict[Function, list[tuple[Function, Invocation]]] = defaultdict(list)
@@ -31,13 +31,7 @@ class Callers:
         self._locks: dict[Function, frozenset[Lock] | None] = {}
         self._importing: dict[Function, bool] = {}
         self._building: dict[Function, bool] = {}
-        self._decorators = {
-            last_name(decorator)
-            for function in bodies
-            if function.key == MODULE_BODY
-            for each in (*function.module.functions.values(), *function.module.classes.values())
-            for decorator in each.decorators
-        }
+        self._decorators = decorators
 
     def locks(self, function: Function) -> frozenset[Lock]:
         """The locks that every call of an internal function holds."""

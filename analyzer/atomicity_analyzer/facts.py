@@ -184,14 +184,14 @@ class Function:
     # Its name or docstring says that callers hold a lock.
     expects_lock: bool = False
     events: list[Event] = field(default_factory=list)
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        self.name = self.key.rpartition(".")[2].partition("#")[0]
 
     @property
     def qualname(self) -> str:
         return ".".join(part.partition("#")[0] for part in self.key.split("."))
-
-    @property
-    def name(self) -> str:
-        return self.key.rpartition(".")[2].partition("#")[0]
 
     @property
     def is_public(self) -> bool:

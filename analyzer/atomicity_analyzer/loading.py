@@ -14,9 +14,20 @@ from atomicity_analyzer.text import SourceError, decode
 # Below this many bytes, starting workers costs more than it saves.
 _WORTH_WORKERS = 300_000
 _RECORDS = {
-    "atomicity_analyzer.facts": "Op Guard Attempt Context Argument Event Parameter Function Class Module".split(),
-    "atomicity_analyzer.refs": ["Called"],
-    "atomicity_analyzer.text": ["Comment"],
+    "atomicity_analyzer.facts": (
+        "Op",
+        "Guard",
+        "Attempt",
+        "Context",
+        "Argument",
+        "Event",
+        "Parameter",
+        "Function",
+        "Class",
+        "Module",
+    ),
+    "atomicity_analyzer.refs": ("Called",),
+    "atomicity_analyzer.text": ("Comment",),
 }
 
 

@@ -11,7 +11,7 @@ from atomicity_analyzer.linking.resolver import Resolver
 from atomicity_analyzer.refs import Ref, shape
 
 # The answers in the resolver's memo that are read straight from one function's events.
-_OWN_ANSWERS = ("body", "survey", "locks", "instantiations", "moves-locks")
+_OWN_ANSWERS = ("body", "moves-locks")
 
 
 class Change(NamedTuple):

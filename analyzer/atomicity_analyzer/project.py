@@ -1,5 +1,6 @@
 """A whole project, linked and summarized, and kept so as its files are edited."""
 
+import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -20,7 +21,7 @@ _Result = TypeVar("_Result")
 
 
 class Project:
-    """What rules read. Bodies, summaries and regions survive an edit elsewhere; sharing is worked out anew."""
+    """What rules read. Bodies, summaries and regions survive an edit elsewhere, and sharing does not."""
 
     def __init__(
         self,
@@ -42,6 +43,7 @@ class Project:
         self.bodies: dict[Function, Body] = {}
         self.summaries: dict[Function, Summary] = {}
         self.regions: dict[Function, list[Region]] = {}
+        self._matches: dict[Hashable, dict[Function, tuple[Any, ...]]] = {}
         self.failures.clear()
         with room_to_recurse():
             self.resolver = Resolver(list(self.modules.values()))
@@ -56,7 +58,13 @@ class Project:
             self._link()
             return
         for function in change.removed:
-            for table in (self.bodies, self.summaries, self.regions, self.failures):
+            tables: tuple[dict[Function, Any], ...] = (
+                self.bodies,
+                self.summaries,
+                self.regions,
+                self.failures,
+            )
+            for table in (*tables, *self._matches.values()):
                 table.pop(function, None)
         with room_to_recurse():
             self._refresh([function for function in change.stale if function not in change.removed])
@@ -79,7 +87,9 @@ class Project:
         if len(self.bodies) != len(functions):
             self.bodies = {f: self.bodies[f] for m in self.modules.values() for f in m.functions.values()}
         self.declarations = Declarations(self.resolver, self.modules.values(), *self._settings)
-        self.callers = Callers(self.bodies, self.declarations.promised, self._overridden)
+        self.callers = Callers(
+            self.bodies, self.declarations.promised, self._overridden, self.resolver.decorator_names
+        )
         self._summarize(changed)
         self.sharing = Sharing(self.resolver, self.bodies, self.callers, self.declarations)
         self.feasibility = Feasibility(self.bodies, self.resolver.index.is_changed)
@@ -103,6 +113,8 @@ class Project:
                 )
             for function, old in before.items():
                 summary = self.summaries[function]
+                for known in self._matches.values():
+                    known.pop(function, None)
                 self.regions[function] = find_regions(function, self.bodies[function], summary.accesses)
                 if old is None or not summary.looks_like(old):
                     stale.update(caller for caller, _ in self.callers.of.get(function, ()))
@@ -125,6 +137,19 @@ class Project:
         # Tarjan's algorithm finds a component only after every one that it calls.
         for group in networkx.strongly_connected_components(graph):
             yield sorted(group, key=lambda function: (function.module.path, function.line, function.key))
+
+    def all_regions(self) -> Iterator[Region]:
+        return itertools.chain.from_iterable(map(self.regions.__getitem__, self.bodies))
+
+    def matches(self, pattern: Callable[[Function, Summary], Iterable[_Result]]) -> Iterator[_Result]:
+        """What a pattern finds in every function. It may look at nothing else, since its results are kept."""
+        known = self._matches.setdefault(pattern, {})
+        for function in self.bodies:
+            found = known.get(function)
+            if found is None:
+                found = known[function] = tuple(pattern(function, self.summaries[function]))
+            if found:
+                yield from found
 
     def derived(self, compute: "Callable[[Project], _Result]") -> _Result:
         """A result that several rules want, worked out once until the next edit."""

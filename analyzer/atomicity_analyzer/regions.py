@@ -74,7 +74,9 @@ def _concerns(read: Access, act: Access) -> bool:
     ):
         return False
     if read.op in BINDINGS or act.op in BINDINGS:
-        return not act.inner and (act.op is not Op.BASE or read.op is Op.LOAD)
+        return not act.inner and (
+            act.op is not Op.BASE or (read.op is Op.LOAD and len(read.trail + act.trail) == 2)
+        )
     return read.inner == act.inner
 
 

@@ -14,9 +14,16 @@ from atomicity_analyzer.operations import ACCESSES, BINDINGS, container_call, ke
 from atomicity_analyzer.refs import UNKNOWN, Ref, argument_of, last_name, split_elements
 
 _SPECIAL_METHODS = {
-    Op.ITEM: "__getitem__", Op.PUT: "__setitem__", Op.REMOVE: "__delitem__", Op.CONTAINS: "__contains__",
-    Op.SIZE: "__len__", Op.ITERATE: "__iter__", Op.SNAPSHOT: "__iter__", Op.ENTER: "__enter__", Op.EXIT: "__exit__",
-}  # fmt: skip
+    Op.ITEM: "__getitem__",
+    Op.PUT: "__setitem__",
+    Op.REMOVE: "__delitem__",
+    Op.CONTAINS: "__contains__",
+    Op.SIZE: "__len__",
+    Op.ITERATE: "__iter__",
+    Op.SNAPSHOT: "__iter__",
+    Op.ENTER: "__enter__",
+    Op.EXIT: "__exit__",
+}
 _NOTHING = Body()
 
 
@@ -279,9 +286,7 @@ class _Linker:
             ends = [event for event in function.events if event.op is Op.YIELD]
             body.keeps = tuple({h.lock: h for e in ends for h in body.holds.get(e.index, ())}.values())
         else:
-            lent = {release.lock for release in self._releases if not any(
-                is_under(function, h.site.event, [], release.event) and _is_cleanup(release.event) for h in self._acquired
-            )}  # fmt: skip
+            lent = {release.lock for release in self._releases if not _is_cleanup(release.event)}
             kept = (
                 hold for hold in self._acquired if hold.lock not in lent and hold.lock.kind != "semaphore"
             )

@@ -39,7 +39,7 @@ class Hierarchy:
         """The class and its checked ancestors, in the order in which attributes are looked up."""
         if cls not in self._lineages:
             self._lineages[cls], self._foreign[cls] = (cls,), []
-            order = []
+            order: list[Class] = []
             for base in cls.bases:
                 for found in self._resolver.objects(cls.scope, base):
                     if found.kind == "class" and found.of is not cls:

@@ -9,7 +9,8 @@ _KINDS = {
     "condition": "threading.Condition multiprocessing.Condition",
     "semaphore": "threading.Semaphore threading.BoundedSemaphore multiprocessing.Semaphore"
     " multiprocessing.BoundedSemaphore asyncio.Semaphore asyncio.BoundedSemaphore",
-    "async-lock": "asyncio.Lock asyncio.Condition asyncio.locks.Lock asyncio.locks.Condition anyio.Lock trio.Lock",
+    "async-lock": "asyncio.Lock asyncio.Condition asyncio.locks.Lock asyncio.locks.Condition"
+    " anyio.Lock trio.Lock",
     "event": "threading.Event multiprocessing.Event",
     "barrier": "threading.Barrier",
     "queue": "queue.Queue queue.LifoQueue queue.PriorityQueue queue.SimpleQueue Queue.Queue",
@@ -18,8 +19,8 @@ _KINDS = {
     " concurrent.futures.Executor concurrent.futures._base.Executor multiprocessing.pool.ThreadPool"
     " multiprocessing.dummy.Pool",
     "future": "concurrent.futures.Future concurrent.futures._base.Future",
-    "local": "threading.local _thread._local _threading_local.local contextvars.ContextVar asgiref.local.Local"
-    " werkzeug.local.Local gevent.local.local",
+    "local": "threading.local _thread._local _threading_local.local contextvars.ContextVar"
+    " asgiref.local.Local werkzeug.local.Local gevent.local.local",
     "safe": "itertools.count asyncio.Queue asyncio.Event multiprocessing.Queue multiprocessing.Process"
     " concurrent.futures.ProcessPoolExecutor multiprocessing.Pool",
     "dict": "builtins.dict collections.OrderedDict collections.defaultdict collections.Counter typing.Dict"
@@ -52,7 +53,8 @@ SPAWNERS = {"_thread.start_new_thread": 0, "_thread.start_new": 0, "asyncio.to_t
 SUBMITTERS = frozenset({"submit", "map", "apply_async", "map_async", "imap", "imap_unordered", "starmap"})
 IMPORTERS = frozenset({"importlib.import_module", "builtins.__import__"})
 PROPERTIES = frozenset(
-    "property cached_property abstractproperty classproperty memoized_property lazy_property reify getter".split()
+    "property cached_property abstractproperty classproperty memoized_property lazy_property"
+    " reify getter".split()
 )
 
 _LOCK_LIKE = re.compile(

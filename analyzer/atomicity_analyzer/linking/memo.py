@@ -22,14 +22,15 @@ class Memo:
             if not readers or readers[-1] is not self._open[-1]:
                 readers.append(self._open[-1])
 
-    def get(self, key: tuple[Any, ...], compute: Callable[..., _Answer], meanwhile: _Answer) -> _Answer:
+    def get(self, key: tuple[Any, ...], compute: Callable[..., _Answer], meanwhile: Any) -> _Answer:
         """`compute(*key[1:])`, once. A question that leads back to itself, or too far, gets `meanwhile`."""
         self.note(key)
         answer: _Answer = self._answers.get(key, _MISSING)
         if answer is not _MISSING:
             return answer
         if len(self._open) > _MAX_NESTING:
-            return meanwhile
+            answer = meanwhile
+            return answer
         self._answers[key] = meanwhile
         self._open.append(key)
         try:

@@ -31,7 +31,8 @@ class Object(NamedTuple):
     """Something that a ref may be."""
 
     # "instance", "class", "super", "function", "method" or "module", with that in `of`; "external" for a name
-    # outside the checked files and "foreign" for what calling one gives, with its dotted name; or a library kind.
+    # outside the checked files and "foreign" for what calling one gives, with its dotted name; "gives" for
+    # something that returns `inner` when called; or a library kind.
     kind: str
     of: Any = None
     # Where a lock or container was first stored, which is its identity.

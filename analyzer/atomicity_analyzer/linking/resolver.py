@@ -29,6 +29,8 @@ class Resolver:
                 self.index.add(function)
                 for decorator in function.decorators:
                     self._decorated.setdefault(last_name(decorator), []).append(function)
+        classes = (cls for module in modules for cls in module.classes.values())
+        self.decorator_names = {*self._decorated, *(last_name(ref) for c in classes for ref in c.decorators)}
         self.classes = Hierarchy(self)
         self.classes.survey(modules)
 
@@ -37,6 +39,7 @@ class Resolver:
         if not ref or ref[0][0] in "?=":
             return ()
         start = 1
+        found: Objects
         if ref[0][0] == "t":
             inner = self.objects(function, argument_of(ref[1])) if len(ref) > 1 else ()
             found, start = (Object(ref[0][2:], inner=inner),), 2

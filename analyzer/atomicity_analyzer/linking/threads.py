@@ -14,10 +14,16 @@ _ACTIONS = {
     "future": {"result": "wait", "exception": "wait", "set_result": "signal"},
     "executor": {"shutdown": "wait", "join": "wait"},
     "event": {"wait": "wait", "set": "signal", "clear": "clear"},
-    "condition": {"wait": "wait", "wait_for": "wait", "notify": "signal", "notify_all": "signal", "notifyAll": "signal"},
+    "condition": {
+        "wait": "wait",
+        "wait_for": "wait",
+        "notify": "signal",
+        "notify_all": "signal",
+        "notifyAll": "signal",
+    },
     "queue": {"get": "wait", "join": "wait", "put": "signal", "put_nowait": "signal", "task_done": "signal"},
     "barrier": {"wait": "wait"},
-}  # fmt: skip
+}
 _METHODS = frozenset(name for actions in _ACTIONS.values() for name in actions)
 _TASK_STARTERS = frozenset({"create_task", "ensure_future", "gather", "run_coroutine_threadsafe"})
 

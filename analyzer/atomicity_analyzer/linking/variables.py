@@ -15,7 +15,7 @@ def variable_at(resolver: Resolver, function: Function, place: Ref) -> Variable 
     if len(place) == 1:
         if root[0] == "c":
             binder = function.binder(root)
-            return binder and Variable(binder, root[2:], "cell")
+            return Variable(binder, root[2:], "cell") if binder else None
         if root[0] == "i":
             return _imported(resolver, function.module, root[2:])
         return _global(resolver, function.module, root[2:]) if root[0] == "g" else None
@@ -48,4 +48,4 @@ def _imported(resolver: Resolver, importer: Module, dotted: str, hops: int = 0) 
     if dotted.startswith(".") and not package.strip("."):
         package += "."
     module = resolver.modules.find(package, importer) if package else None
-    return module and _global(resolver, module, name, hops)
+    return _global(resolver, module, name, hops) if module else None

@@ -41,6 +41,10 @@ class Declarations:
                 for subject, scope in self._subjects(module, line):
                     self._record(module, comment, subject, scope)
 
+    @property
+    def says_anything(self) -> bool:
+        return bool(self._said or self._globs["shared"])
+
     def _subjects(self, module: Module, line: int) -> list[tuple[Subject, Function]]:
         if line == 0:
             return [(module, module.body)]

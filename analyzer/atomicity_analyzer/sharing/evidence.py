@@ -1,41 +1,67 @@
 """Evidence that an object is open to any thread: it owns a lock, it is global, or it is a decorator."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from atomicity_analyzer.facts import MODULE_BODY, Class, Event, Function, Module, Op
+from atomicity_analyzer.linking.bodies import body_of
 from atomicity_analyzer.linking.library import LOCKS
 from atomicity_analyzer.linking.locks import lock_at
-from atomicity_analyzer.linking.objects import Lock, Variable
+from atomicity_analyzer.linking.objects import Invocation, Lock, Variable
 from atomicity_analyzer.linking.resolver import Resolver
 from atomicity_analyzer.linking.variables import variable_at
-from atomicity_analyzer.refs import Ref, last_name
+from atomicity_analyzer.refs import Ref, is_attribute, last_name
 from atomicity_analyzer.sharing.sides import Reason
 
 OwnedLock = tuple[Lock, Function, Event | None]
 
 
-def stored_locks(resolver: Resolver, function: Function) -> tuple[tuple[object, OwnedLock], ...]:
-    """The locks that a function stores, each with the class, module or function that then owns it."""
+class Survey(NamedTuple):
+    """What one function adds to the evidence."""
 
-    def compute(function: Function) -> tuple[tuple[object, OwnedLock], ...]:
-        found: list[tuple[object, OwnedLock]] = []
-        for event in function.events:
-            if event.op is Op.STORE and _may_be_lock(resolver, function, event.value):
-                variable = variable_at(resolver, function, event.ref)
-                if variable and (lock := lock_at(resolver, function, event.ref)):
-                    binder = function.binder(event.ref[0])
-                    on_self = len(event.ref) == 2 and binder is not None and binder.receiver == event.ref[0]
-                    found.append(
-                        (binder.owner if binder and on_self else variable.owner, (lock, function, event))
-                    )
-        for cls in function.module.classes.values() if function.key == MODULE_BODY else ():
-            for name, refs in cls.attributes.items():
-                if any(_may_be_lock(resolver, cls.scope, ref) for ref in refs):
-                    if lock := lock_at(resolver, cls.scope, ("d:" + cls.key, "(", name)):
-                        found.append((cls, (lock, function, None)))
-        return tuple(found)
+    # The locks that it stores, each with the class, module or function that then owns it.
+    locks: list[tuple[object, OwnedLock]]
+    # The checked classes of which it makes an instance, with the global that keeps it, if one does.
+    instantiations: list[tuple[Class, Event, Variable | None]]
+    # Its calls of the methods of global objects.
+    global_calls: list[tuple[Invocation, Variable]]
+    decorates: bool
 
-    return resolver.memo.get(("locks", function), compute, ())
+
+def survey(resolver: Resolver, function: Function) -> Survey | None:
+    return resolver.memo.get(("survey", function, resolver), _survey, None)
+
+
+def _survey(function: Function, resolver: Resolver) -> Survey | None:
+    calls = list(_global_calls(resolver, function))
+    decorates = any(decorator_entries(resolver, function))
+    found = Survey(list(_locks(resolver, function)), list(_instances(resolver, function)), calls, decorates)
+    return found if any(found) else None
+
+
+def _global_calls(resolver: Resolver, function: Function) -> Iterator[tuple[Invocation, Variable]]:
+    for call in body_of(resolver, function).calls:
+        receiver = call.arguments.get(call.callee.receiver)
+        if receiver and receiver.ref[0][0] in "gi" and call.callee.binding == "instance":
+            if all(map(is_attribute, receiver.ref[1:])) and (
+                home := variable_at(resolver, function, receiver.ref)
+            ):
+                yield call, home
+
+
+def _locks(resolver: Resolver, function: Function) -> Iterator[tuple[object, OwnedLock]]:
+    for event in function.events:
+        if event.op is Op.STORE and _may_be_lock(resolver, function, event.value):
+            variable = variable_at(resolver, function, event.ref)
+            if variable and (lock := lock_at(resolver, function, event.ref)):
+                binder = function.binder(event.ref[0])
+                on_self = len(event.ref) == 2 and binder is not None and binder.receiver == event.ref[0]
+                yield binder.owner if binder and on_self else variable.owner, (lock, function, event)
+    for cls in function.module.classes.values() if function.key == MODULE_BODY else ():
+        for name, refs in cls.attributes.items():
+            if any(_may_be_lock(resolver, cls.scope, ref) for ref in refs):
+                if lock := lock_at(resolver, cls.scope, ("d:" + cls.key, "(", name)):
+                    yield cls, (lock, function, None)
 
 
 def _may_be_lock(resolver: Resolver, function: Function, value: Ref) -> bool:
@@ -48,30 +74,19 @@ def _may_be_lock(resolver: Resolver, function: Function, value: Ref) -> bool:
     )
 
 
-def instantiations(
-    resolver: Resolver, function: Function
-) -> tuple[tuple[Class, Event, Variable | None], ...]:
-    """The checked classes of which a function makes an instance, with the global that keeps it, if one does."""
-
-    def compute(function: Function) -> tuple[tuple[Class, Event, Variable | None], ...]:
-        stores = {event.value[-1]: event for event in function.events if event.op is Op.STORE and event.value}
-        found = []
-        for event in function.events:
-            if event.op is not Op.CALL:
-                continue
-            ref = (function.receiver or "?",) if event.ref[-1] == "__new__" else event.ref
-            for each in resolver.objects(function, ref):
-                if each.kind == "class" and not _is_script(function, event):
-                    store = stores.get(f"({event.index}")
-                    home = variable_at(resolver, function, store.ref) if store else None
-                    if function.key == MODULE_BODY and home is None:
-                        home = _class_attribute(function.module, event)
-                    found.append(
-                        (each.of, event, home if home and home.scope in ("module", "class") else None)
-                    )
-        return tuple(found)
-
-    return resolver.memo.get(("instantiations", function), compute, ())
+def _instances(resolver: Resolver, function: Function) -> Iterator[tuple[Class, Event, Variable | None]]:
+    stores = {event.value[-1]: event for event in function.events if event.op is Op.STORE and event.value}
+    for event in function.events:
+        if event.op is not Op.CALL:
+            continue
+        ref = (function.receiver or "?",) if event.ref[-1] == "__new__" else event.ref
+        for each in resolver.objects(function, ref):
+            if each.kind == "class" and not _is_script(function, event):
+                store = stores.get(f"({event.index}")
+                home = variable_at(resolver, function, store.ref) if store else None
+                if function.key == MODULE_BODY and home is None:
+                    home = _class_attribute(function.module, event)
+                yield each.of, event, home if home and home.scope in ("module", "class") else None
 
 
 def _is_script(function: Function, event: Event) -> bool:

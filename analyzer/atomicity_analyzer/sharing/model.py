@@ -10,7 +10,7 @@ from atomicity_analyzer.facts import MODULE_BODY, Class, Function, Module, Op
 from atomicity_analyzer.linking.objects import Access, Body, Lock, Variable
 from atomicity_analyzer.linking.resolver import Resolver
 from atomicity_analyzer.linking.variables import variable_at
-from atomicity_analyzer.refs import Ref, is_attribute, is_stable
+from atomicity_analyzer.refs import Ref, is_stable
 from atomicity_analyzer.sharing import conventions, evidence
 from atomicity_analyzer.sharing.declarations import Declarations
 from atomicity_analyzer.sharing.reach import Reaches, is_outer
@@ -36,6 +36,7 @@ class Sharing:
         self._sides: dict[tuple[object, ...], list[Side]] = {}
         self._quiet: dict[Module, bool] = {}
         self._taken: set[Lock | None] = set()
+        self._plain: dict[Class, bool] = {}
         self._guards: dict[Variable, Reason | None] = {}
         self.owned: dict[object, list[evidence.OwnedLock]] = defaultdict(list)
         self.task_locks: dict[object, list[evidence.OwnedLock]] = defaultdict(list)
@@ -49,43 +50,37 @@ class Sharing:
         self.reaches.finish()
 
     def _survey(self, function: Function, body: Body) -> None:
-        resolver = self._resolver
-        locks, made, entries = resolver.memo.get(("survey", function), self._look_at, ((), (), ()))
-        for owner, owned in locks:
+        if survey := evidence.survey(self._resolver, function):
+            self._note(function, survey)
+        if body.syncs:
+            self._taken.update(sync.lock for sync in body.syncs)
+        is_building = bool(body.accesses) and self._callers.is_building(function)
+        for access in body.accesses:
+            if not (is_building and self.is_private(access)):
+                self.accesses[access.variable].append(access)
+
+    def _note(self, function: Function, survey: evidence.Survey) -> None:
+        for owner, owned in survey.locks:
             if owned[0].kind != "semaphore":
                 (self.task_locks if owned[0].kind == "async-lock" else self.owned)[owner].append(owned)
-        for cls, event, home in made:
-            for ancestor in resolver.classes.lineage(cls):
-                # A global that is made anew on each call is a current value, not the only one.
-                is_lazy = any(guard.kind != "raised" for guard in event.context.guards)
-                if home is None or not (function.key == MODULE_BODY or is_lazy):
+        for cls, event, home in survey.instantiations:
+            # A global that is made anew on each call is a current value, not the only one.
+            is_kept = function.key == MODULE_BODY or any(g.kind != "raised" for g in event.context.guards)
+            for ancestor in self._resolver.classes.lineage(cls):
+                if home is None or not is_kept:
                     self._made_per_call.add(ancestor)
                 elif ancestor not in self._globals:
                     text = f"`{home}` keeps one {cls.name} for the whole process"
-                    self._globals[ancestor] = Reason(
-                        "global", text, function.module, event.line, event.column
-                    )
-        for path, reason in evidence.decorator_entries(resolver, function) if entries else ():
+                    self._globals[ancestor] = Reason("global", text, function.module, event.line)
+        for path, reason in evidence.decorator_entries(self._resolver, function) if survey.decorates else ():
             self.reaches.open_up(function, path, Side(reason))
-        self._taken.update(sync.lock for sync in body.syncs)
-        for access in body.accesses:
-            if not self.is_private(access):
-                self.accesses[access.variable].append(access)
-        for call in body.calls:
-            receiver = call.arguments.get(call.callee.receiver)
-            if receiver and receiver.ref[0][0] in "gi" and call.callee.binding == "instance":
-                if all(map(is_attribute, receiver.ref[1:])) and self._is_anyones(function):
-                    if home := variable_at(resolver, function, receiver.ref):
-                        event, text = call.event, f"any thread can call it through `{home}`"
-                        held = {hold.lock for hold in body.holds.get(event.index, ())}
-                        side = Side(Reason("global", text, function.module, event.line, event.column))
-                        side = side._replace(locks=self._callers.locks(function) | held)
-                        self.reaches.open_up(call.callee, (call.callee.receiver,), side)
-
-    def _look_at(self, function: Function) -> tuple[tuple, tuple, tuple]:  # type: ignore[type-arg]
-        resolver = self._resolver
-        entries = tuple(evidence.decorator_entries(resolver, function))
-        return evidence.stored_locks(resolver, function), evidence.instantiations(resolver, function), entries
+        for call, home in survey.global_calls if survey.global_calls and self._is_anyones(function) else ():
+            held = {hold.lock for hold in self._bodies[function].holds.get(call.event.index, ())}
+            reason = Reason(
+                "global", f"any thread can call it through `{home}`", function.module, call.event.line
+            )
+            side = Side(reason, locks=self._callers.locks(function) | held)
+            self.reaches.open_up(call.callee, (call.callee.receiver,), side)
 
     def is_private(self, access: Access) -> bool:
         function = access.function
@@ -165,11 +160,24 @@ class Sharing:
 
     def sides(self, access: Access) -> list[Side]:
         function = access.function
+        if self._is_plainly_unshared(function, access):
+            return []
         timed = access.event.index if self._bodies[function].spawns else 0
         key = (function, access.variable, access.place, timed)
         if key not in self._sides:
             self._sides[key] = self._find_sides(access)
         return self._sides[key]
+
+    def _is_plainly_unshared(self, function: Function, access: Access) -> bool:
+        """The common case, decided quickly: an attribute of `self`, in a class of which nothing is known."""
+        owner = function.owner
+        if owner is None or access.variable.scope != "instance" or function in self.reaches.of:
+            return False
+        if owner not in self._plain:
+            self._plain[owner] = not (
+                self._declarations.says_anything or self.locks_of(owner) or self.is_singular(owner)
+            )
+        return self._plain[owner] and access.place[:-1] == (function.receiver,)
 
     def _find_sides(self, access: Access) -> list[Side]:
         function, variable, place = access.function, access.variable, access.place
@@ -199,7 +207,7 @@ class Sharing:
                     sides.append(side)
         if function.key != MODULE_BODY and (reason := self._open_to_all(access)):
             sides.append(Side(reason))
-        if guarded := self._guarded(variable):
+        if any(not side.reason.is_strong for side in sides) and (guarded := self._guarded(variable)):
             sides = [side if side.reason.is_strong else side._replace(reason=guarded) for side in sides]
         if sides and self._is_quiet(function):
             sides = [side for side in sides if side.reason.kind != "global"]
@@ -231,8 +239,11 @@ class Sharing:
             return None
         if declared := self._declarations.says("shared", variable, function):
             return declared
-        if not self._is_anyones(function):
-            return None
+        reason = self._open_by_nature(access)
+        return reason if reason and self._is_anyones(function) else None
+
+    def _open_by_nature(self, access: Access) -> Reason | None:
+        function, variable, holder = access.function, access.variable, access.holder
         if variable.scope in ("module", "class"):
             line = self._line_of(variable)
             return Reason("global", f"`{variable}` is one for the whole process", variable.module, line)

@@ -20,12 +20,18 @@ _Positioned = TypeVar("_Positioned", bound=ast.AST)
 _NEXT_TOKEN = re.compile(r"(?:[\s\\]++|#[^\n]*+)*+(\w+|.)", re.DOTALL)
 _OPERATORS: dict[str, Any] = {
     "Add": ast.Add, "Subtract": ast.Sub, "Multiply": ast.Mult, "Divide": ast.Div, "FloorDivide": ast.FloorDiv,
-    "Modulo": ast.Mod, "Power": ast.Pow, "LeftShift": ast.LShift, "RightShift": ast.RShift, "BitOr": ast.BitOr,
-    "BitAnd": ast.BitAnd, "BitXor": ast.BitXor, "MatrixMultiply": ast.MatMult, "And": ast.And, "Or": ast.Or,
-    "LessThan": ast.Lt, "GreaterThan": ast.Gt, "LessThanEqual": ast.LtE, "GreaterThanEqual": ast.GtE,
-    "Equal": ast.Eq, "NotEqual": ast.NotEq, "In": ast.In, "NotIn": ast.NotIn, "Is": ast.Is, "IsNot": ast.IsNot,
+    "Modulo": ast.Mod, "Power": ast.Pow, "LeftShift": ast.LShift, "RightShift": ast.RShift,
+    "BitOr": ast.BitOr, "BitAnd": ast.BitAnd, "BitXor": ast.BitXor, "MatrixMultiply": ast.MatMult,
+    "And": ast.And, "Or": ast.Or, "LessThan": ast.Lt, "GreaterThan": ast.Gt, "LessThanEqual": ast.LtE,
+    "GreaterThanEqual": ast.GtE, "Equal": ast.Eq, "NotEqual": ast.NotEq, "In": ast.In, "NotIn": ast.NotIn,
+    "Is": ast.Is, "IsNot": ast.IsNot,
 }  # fmt: skip
-_PREFIXES = {"Plus": ("+", ast.UAdd), "Minus": ("-", ast.USub), "BitInvert": ("~", ast.Invert), "Not": ("not", ast.Not)}  # fmt: skip
+_PREFIXES = {
+    "Plus": ("+", ast.UAdd),
+    "Minus": ("-", ast.USub),
+    "BitInvert": ("~", ast.Invert),
+    "Not": ("not", ast.Not),
+}
 _SINGLETONS = {"None": None, "True": True, "False": False}
 _LOAD = ast.Load()
 

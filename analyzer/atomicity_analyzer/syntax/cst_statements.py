@@ -170,7 +170,8 @@ class StatementReader(ExpressionReader):
         if isinstance(node.lpar, cst.LeftParen):
             self.take("(")
         items = [
-            ast.withitem(self.expression(i.item), i.asname and self.target(i.asname.name)) for i in node.items
+            ast.withitem(self.expression(i.item), self.target(i.asname.name) if i.asname else None)
+            for i in node.items
         ]
         return (ast.AsyncWith if node.asynchronous else ast.With)(items, self._suite(node))
 

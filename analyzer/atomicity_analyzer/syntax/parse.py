@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import functools
 import re
 import sys
 from collections.abc import Iterator
@@ -20,11 +21,13 @@ _NESTING = re.compile(
 )
 
 
+@functools.lru_cache(maxsize=1)
 def parse(text: str, *, quickly: bool = False) -> ast.Module:
     """Parse with libcst where a file deals with threads, or has syntax that this interpreter lacks.
 
     Other files mostly supply declarations and calls. They go to the interpreter's own parser, which is ten
-    times faster, and so does every file if `quickly` is set. The two give the same tree.
+    times faster, and so does every file if `quickly` is set. The two give the same tree. The last one is
+    kept, since the fixes for an edited file want it again; no one may change it.
     """
     parsers = [_parse_with_libcst, parse_natively]
     if quickly or not _CONCURRENT.search(text):

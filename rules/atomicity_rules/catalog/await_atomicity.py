@@ -77,9 +77,7 @@ class AwaitAtomicity(Rule):
                         wording.place(act.trail[0], wording.did(act, hazard.verb)),
                     ],
                     reason=reason,
-                    fix=Fix(
-                        f"hold an `asyncio.Lock` over {wording.lines(*lines)}, or look again after the `await`"
-                    ),
+                    fix=Fix(f"hold an `asyncio.Lock` over {wording.lines(*lines)}, or look again afterwards"),
                 )
 
 

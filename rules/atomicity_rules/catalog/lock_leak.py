@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 
 _CANNOT_RAISE = frozenset(
-    "builtins.isinstance builtins.id builtins.bool builtins.callable builtins.super builtins.type builtins.range"
+    "builtins.isinstance builtins.id builtins.bool builtins.callable builtins.super builtins.type"
+    " builtins.range"
     " builtins.print builtins.repr builtins.str builtins.min builtins.max builtins.abs builtins.hasattr"
     " time.time time.monotonic time.perf_counter time.sleep os.getpid"
     " threading.get_ident threading.current_thread _thread.get_ident".split()
@@ -28,11 +29,10 @@ _HARMLESS_METHODS = frozenset(
     " notify_all wait set is_set debug info warning error".split()
 )
 _HOW = {
-    Op.YIELD: ("if an exception is thrown in at this `yield`, or the generator is dropped", "suspended here"),
-    Op.RETURN: ("when this returns", "returns here"),
-    Op.END: ("when the function ends", "ends here"),
-    Op.RAISE: ("when this raises", "raises here"),
-    Op.JUMP: ("when the loop goes round", "goes round here"),
+    Op.YIELD: ("if an exception arrives at the `yield` on line {}", "suspended here"),
+    Op.RETURN: ("when line {} returns", "returns here"),
+    Op.END: ("when the function ends on line {}", "ends here"),
+    Op.RAISE: ("when line {} raises", "raises here"),
 }
 
 
@@ -85,7 +85,7 @@ class LockLeak(Rule):
                     yield from self._suspended(project, acquire)
 
     def _report(self, project: Project, acquire: Sync, releases: list[Event], exit: Event) -> Finding:
-        when, label = _HOW.get(exit.op, ("if this raises", "may raise"))
+        when, label = _HOW.get(exit.op, ("if line {} raises", "may raise"))
         function, spelling = acquire.function, show(acquire.ref)
         edits: tuple[Edit, ...] = ()
         following = [release for release in releases if release.index > acquire.event.index]
@@ -94,7 +94,7 @@ class LockLeak(Rule):
         return wording.finding(
             self,
             acquire.trail[0],
-            f"`{acquire.lock}` stays held {when.replace('this', f'line {exit.line}', 1) if exit.op is not Op.YIELD else when.replace('this', 'the')}",
+            f"`{acquire.lock}` stays held {when.format(exit.line)}",
             variable=acquire.lock,
             label="acquired here",
             region=(acquire.event.line, max(exit.line, following[-1].line)),

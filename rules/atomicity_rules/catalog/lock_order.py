@@ -75,7 +75,7 @@ class LockOrder(Rule):
             elif _is_symmetric(project, edge):
                 yield self._report(
                     [edge],
-                    f"two calls with their arguments swapped take `{edge.hold.lock}` of two objects in opposite orders",
+                    f"two calls with swapped arguments take `{edge.hold.lock}` in opposite orders",
                 )
         # Numbers give the search the same order on every run.
         locks = sorted(
@@ -151,7 +151,7 @@ def _edges(project: Project) -> Iterator[_Edge]:
             ):
                 continue
             for hold, original in zip(holds, sync.holds, strict=True):
-                # An edge that lies wholly within a callee is that callee's, unless only this call names its locks.
+                # An edge wholly within a callee is that callee's, unless only this call names its locks.
                 is_own = hold.site.event is not sync.event or (wanted, hold.lock) != (
                     sync.lock,
                     original.lock,

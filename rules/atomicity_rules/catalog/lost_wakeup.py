@@ -73,7 +73,7 @@ class LostWakeup(Rule):
                         yield wording.finding(
                             self,
                             clear.trail[0],
-                            f"this can wipe the signal that `{change.variable}` changed, and the wait then sleeps on",
+                            f"this can wipe the signal that `{change.variable}` changed",
                             variable=wait.variable,
                             label="cleared here",
                             related=[
@@ -81,9 +81,7 @@ class LostWakeup(Rule):
                                 wording.place(wait.trail[0], "waits here"),
                                 wording.place(signal.trail[0], f"{signal.function.name}() signals here"),
                             ],
-                            fix=Fix(
-                                f"clear the event right after the wait, and look at `{change.variable}` after that"
-                            ),
+                            fix=Fix("clear the event right after the wait, and then look at the state"),
                         )
                         return
 
@@ -107,7 +105,7 @@ class LostWakeup(Rule):
                 yield wording.finding(
                     self,
                     wait.trail[0],
-                    f"a notify of `{wait.variable}` that comes before this wait is lost, since its condition {how}",
+                    f"an earlier notify of `{wait.variable}` is lost, since the condition {how}",
                     variable=wait.variable,
                     label="waits here",
                     severity="warning"
@@ -126,7 +124,7 @@ class LostWakeup(Rule):
             yield wording.finding(
                 self,
                 wait.trail[0],
-                f"another thread can use up the wake-up from `{wait.variable}`, and this goes on without testing again",
+                f"another thread can use up a wake-up from `{wait.variable}`, and this does not test again",
                 variable=wait.variable,
                 label="waits here, under an `if`",
                 severity="warning" if takes else "note",
@@ -136,7 +134,7 @@ class LostWakeup(Rule):
 
 
 def _is_blind(wait: Event, clear: Event, looks: list[Event]) -> bool:
-    """Whether nothing looks at the state on the way from the clear to the wait, though something did before."""
+    """Whether the state is looked at before the clear, and not again on the way to the wait."""
     if clear.index < wait.index:
         return clear.reaches(wait) and not any(clear.index < look.index < wait.index for look in looks) and (
             any(look.index < clear.index for look in looks)

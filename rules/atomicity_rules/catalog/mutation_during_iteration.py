@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from atomicity_analyzer.facts import Op
-from atomicity_analyzer.linking.library import CONTAINERS
 from atomicity_analyzer.linking.objects import Access
 from atomicity_analyzer.operations import REMOVALS
 from atomicity_analyzer.sharing.sides import Reason
@@ -40,14 +39,11 @@ class MutationDuringIteration(Rule):
     family = "atomicity"
 
     def check(self, project: Project) -> Iterator[Finding]:
-        for accesses in project.sharing.accesses.values():
-            for loop in accesses:
-                if loop.op is not Op.ITERATE or loop.kind not in CONTAINERS or loop.catches("RuntimeError"):
-                    continue
-                if races.is_protected(project, loop, loop.holds) or races.is_keyed_by_thread(
-                    loop.function, loop
-                ):
-                    continue
+        for loop in project.matches(hazards.loops):
+            if loop.catches("RuntimeError") or races.is_keyed_by_thread(loop.function, loop):
+                continue
+            if not races.is_protected(project, loop, loop.holds):
+                accesses = project.sharing.accesses.get(loop.variable, ())
                 resizers = (other for other in accesses if hazards.disturbs(project, other, loop))
                 if conflict := project.sharing.conflict(loop, frozenset(), resizers):
                     yield self._report(project, loop, *conflict)

@@ -69,7 +69,7 @@ class SelfDeadlock(Rule):
             related=[wording.place(hold.site, "taken here"), *wording.along(trail, "asked for again here")],
             cycle=[Wait(f"{hold.site.function.qualname}()", str(lock), str(lock), wording.place(trail[-1]))],
             fix=Fix(
-                "move this out of the critical section, use a helper that expects the lock, or make it an RLock"
+                "do this after releasing the lock, use a helper that expects it held, or make it an RLock"
             ),
         )
 

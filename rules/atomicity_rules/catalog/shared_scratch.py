@@ -1,13 +1,15 @@
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from atomicity_analyzer.facts import Event, Function, Op
+from atomicity_analyzer.facts import CONSTRUCTORS, Event, Function, Op
 from atomicity_analyzer.linking.library import THREAD_SAFE
 from atomicity_analyzer.linking.objects import Access, Variable
 from atomicity_analyzer.operations import REMOVALS
 from atomicity_analyzer.refs import is_constant
+from atomicity_analyzer.summaries import Summary
 from atomicity_report.model import Finding, Fix
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import hazards, races, wording
@@ -15,6 +17,9 @@ from atomicity_rules.source import hazards, races, wording
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
 
+_SETS = (Op.STORE, Op.ADD, Op.PUT)
+_SWAPPED = "`{}` is changed for one call and then restored, and other threads see it meanwhile"
+_MARKED = "`{}` tracks what this call is in the middle of, and other threads take that for their own"
 _PARKED = "`{}` holds one call's state, and a concurrent call overwrites it"
 
 
@@ -55,23 +60,15 @@ class SharedScratch(Rule):
     family = "atomicity"
 
     def check(self, project: Project) -> Iterator[Finding]:
-        for function, summary in project.summaries.items():
-            seen: set[Variable] = set()
-            for access in summary.accesses:
-                if access.op not in (Op.STORE, Op.ADD, Op.PUT) or access.variable in seen:
-                    continue
-                if not project.sharing.sides(access) or races.is_keyed_by_thread(function, access):
-                    continue
-                same = [
-                    a for a in summary.accesses if (a.variable, a.holder) == (access.variable, access.holder)
-                ]
-                if (
-                    finding := self._swap(project, access, same)
-                    or self._mark(project, access, same)
-                    or self._parked(project, access, same)
-                ):
-                    seen.add(access.variable)
-                    yield finding
+        for same in project.matches(_revisited):
+            for access in same:
+                if access.op in _SETS and project.sharing.sides(access):
+                    judges = (self._swap, self._mark, self._parked)
+                    if finding := next(
+                        filter(None, (judge(project, access, same) for judge in judges)), None
+                    ):
+                        yield finding
+                        break
 
     def _swap(self, project: Project, store: Access, same: list[Access]) -> Finding | None:
         if store.op is Op.ADD or len(store.trail) > 1:
@@ -88,7 +85,7 @@ class SharedScratch(Rule):
                 if restore.event.deps == restore.event.copies or restore.event.value[-1] == "!":
                     if any(event.op in (Op.CALL, Op.YIELD) for event in between):
                         weight = hazards.LIKELY if any(e.op is Op.YIELD for e in between) else hazards.CERTAIN
-                        message = f"`{store.variable}` is changed for one call and then restored, and other threads see it meanwhile"
+                        message = _SWAPPED.format(store.variable)
                         return self._report(project, store, restore, message, "restored", weight)
         return None
 
@@ -106,7 +103,7 @@ class SharedScratch(Rule):
                 and mark.event.reaches(unmark.event)
             ):
                 if not mark.holds:
-                    message = f"`{mark.variable}` tracks what this call is in the middle of, and other threads take that for their own"
+                    message = _MARKED.format(mark.variable)
                     return self._report(project, mark, unmark, message, "unmarked", hazards.CERTAIN)
         return None
 
@@ -122,6 +119,8 @@ class SharedScratch(Rule):
         if store.function.name == "__enter__" and len(store.trail) == 1:
             return self._parked_by_decorator(project, store)
         uses = [a for a in same if not a.writes and store.event.reaches(a.event)]
+        if not uses or not (sides := project.sharing.sides(store)):
+            return None
         calls = (e.index for e in store.function.events[store.event.index + 1 :] if e.op is Op.CALL)
         first_call = next(calls, None)
         if (
@@ -131,7 +130,6 @@ class SharedScratch(Rule):
             or not _is_scratch(project, store.variable)
         ):
             return None
-        sides = project.sharing.sides(store)
         if not any(side.reason.kind == "decorator" for side in sides) and not any(
             index < 0 for index in store.deps
         ):
@@ -146,7 +144,7 @@ class SharedScratch(Rule):
         """`ContextDecorator` calls `__enter__` and `__exit__` out of sight, on one object for all calls."""
         uses = (
             a
-            for a in project.sharing.accesses[store.variable]
+            for a in project.sharing.accesses.get(store.variable, ())
             if not a.writes and a.function.name == "__exit__"
         )
         use, sides = next(uses, None), project.sharing.sides(store)
@@ -161,6 +159,8 @@ class SharedScratch(Rule):
     def _report(
         self, project: Project, first: Access, last: Access, message: str, verb: str, weight: int
     ) -> Finding | None:
+        if races.is_keyed_by_thread(first.function, first):
+            return None
         if races.is_protected(project, first, tuple(hold for hold in first.holds if hold in last.holds)):
             return None
         conflict = project.sharing.conflict(first, frozenset(), [first._replace(holds=())])
@@ -184,6 +184,23 @@ class SharedScratch(Rule):
             reason=conflict.reason,
             fix=Fix("keep it in a local and pass it along, or in a `threading.local` or `ContextVar`"),
         )
+
+
+def _revisited(function: Function, summary: Summary) -> Iterator[list[Access]]:
+    """A function's accesses to each variable that it sets, and then comes back to."""
+    groups: dict[object, list[Access]] = defaultdict(list)
+    for access in summary.accesses:
+        groups[access.variable, access.holder].append(access)
+    for same in groups.values():
+        first, last = same[0], same[-1]
+        is_parked = first.op is Op.STORE and not is_constant(first.origin.event.value)
+        if is_parked and function.name not in CONSTRUCTORS:
+            if function.name == "__enter__" or any(not a.writes and a.event is not first.event for a in same):
+                yield same
+        elif not first.writes and last.event is not first.event:
+            own = [access for access in same if access.writes and len(access.trail) == 1]
+            if len(own) > 1 and any(access.op in _SETS for access in own):
+                yield same
 
 
 def _is_scratch(project: Project, variable: Variable) -> bool:

@@ -1,10 +1,12 @@
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from atomicity_analyzer.facts import Function, Op
 from atomicity_analyzer.linking.objects import Access, Lock
+from atomicity_analyzer.summaries import Summary
 from atomicity_report.model import Finding
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import advice, hazards, races, wording
@@ -47,12 +49,10 @@ class TornUpdate(Rule):
     family = "atomicity"
 
     def check(self, project: Project) -> Iterator[Finding]:
-        for function in project.summaries:
-            for reads in _combined_reads(project, function):
-                for writes in _joint_writes(project, reads):
-                    if finding := self._judge(project, reads, writes):
-                        yield finding
-                        break
+        for reads in project.matches(_combined_reads):
+            findings = (self._judge(project, reads, writes) for writes in _joint_writes(project, reads))
+            if project.sharing.sides(reads[0]) and (finding := next(filter(None, findings), None)):
+                yield finding
 
     def _judge(self, project: Project, reads: _Pair, writes: _Pair) -> Finding | None:
         reading, writing = _held_over(project, reads), _held_over(project, writes)
@@ -98,25 +98,19 @@ def _held_over(project: Project, pair: _Pair) -> frozenset[Lock]:
     return project.callers.locks(first.function) | {hold.lock for hold in first.holds if hold in second.holds}
 
 
-def _combined_reads(project: Project, function: Function) -> Iterator[_Pair]:
+def _combined_reads(function: Function, summary: Summary) -> Iterator[_Pair]:
     """Reads of two variables of one object from which a function computes its result."""
-    reads = [
-        a for a in project.summaries[function].accesses if a.op is Op.LOAD and a.flow == "data" and not a.kind
-    ]
+    reads = [a for a in summary.accesses if a.op is Op.LOAD and a.flow == "data" and not a.kind]
     if len(reads) < 2 or function.name in ("__repr__", "__str__"):
         return
     for result in function.events:
         if result.op is Op.RETURN and result.value[0].startswith(("?", "t:tuple")):
             used = [read for read in reads if read.event.index in result.deps - result.copies]
-            for position, first in enumerate(used[:6]):
-                for second in used[position + 1 : 6]:
-                    if first.variable != second.variable and first.holder == second.holder:
-                        if (
-                            first.event is not second.event
-                            and first.event.context.guards == second.event.context.guards
-                            and project.sharing.sides(first)
-                        ):
-                            yield first, second
+            for first, second in itertools.combinations(used[:6], 2):
+                one, other = first.event, second.event
+                if first.variable != second.variable and first.holder == second.holder:
+                    if one is not other and one.context.guards == other.context.guards:
+                        yield first, second
 
 
 def _joint_writes(project: Project, reads: _Pair) -> Iterator[_Pair]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from atomicity_analyzer.facts import MODULE_BODY, Op
-from atomicity_analyzer.linking.library import CONTAINERS, LOCKS
+from atomicity_analyzer.linking.library import LOCKS
 from atomicity_analyzer.linking.objects import Access, Lock, Site
 from atomicity_analyzer.operations import INSERTIONS
 from atomicity_analyzer.regions import is_drain
@@ -124,7 +124,8 @@ class UnguardedAccess(Rule):
         return wording.finding(
             self,
             write.origin,
-            f"`{write.variable}` is changed without `{min(map(str, held))}`, which {locked.function.name}() holds while it {doing}",
+            f"`{write.variable}` is changed without `{min(map(str, held))}`, "
+            f"which {locked.function.name}() holds while it {doing}",
             variable=write.variable,
             label=f"changed here, {wording.holding(write.holds)}",
             region=region,
@@ -135,36 +136,25 @@ class UnguardedAccess(Rule):
 
     def _stale_fills(self, project: Project) -> Iterator[Finding]:
         """A memo is emptied under a lock when its source changes, and filled without that lock."""
-        for function, regions in project.regions.items():
-            for read, fill, guard in regions:
-                if (
-                    not guard
-                    or fill.op is not Op.PUT
-                    or read.key != fill.key
-                    or fill.holds
-                    or len(fill.trail) > 1
-                ):
+        for read, fill, guard in project.all_regions():
+            if not guard or fill.op is not Op.PUT or read.key != fill.key or fill.holds or fill.trail[1:]:
+                continue
+            for clear in project.sharing.accesses.get(fill.variable, ()):
+                held = project.sharing.locks(clear) if clear.op is Op.CLEAR else frozenset()
+                if not held or _is_excused(project, fill, held) or not _invalidates(project, clear):
                     continue
-                for clear in project.sharing.accesses.get(fill.variable, ()):
-                    held = project.sharing.locks(clear)
-                    if clear.op is not Op.CLEAR or not held or _is_excused(project, fill, held):
-                        continue
-                    if _invalidates(project, clear) and (
-                        conflict := project.sharing.conflict(clear, held, [fill])
-                    ):
-                        yield wording.finding(
-                            self,
-                            Site(function, fill.event),
-                            f"an entry worked out before `{fill.variable}` is invalidated can be stored after it, and stay",
-                            variable=fill.variable,
-                            label="stored here, holding no lock",
-                            region=wording.span(read, fill),
-                            related=[
-                                wording.place(clear.origin, f"invalidated here, {wording.holding(held)}")
-                            ],
-                            reason=conflict.reason,
-                            fix=Fix("store it under the lock, and only if nothing was invalidated meanwhile"),
-                        )
+                if conflict := project.sharing.conflict(clear, held, [fill]):
+                    yield wording.finding(
+                        self,
+                        fill.origin,
+                        f"a stale entry can be stored in `{fill.variable}` just after it is invalidated",
+                        variable=fill.variable,
+                        label="stored here, holding no lock",
+                        region=wording.span(read, fill),
+                        related=[wording.place(clear.origin, f"invalidated here, {wording.holding(held)}")],
+                        reason=conflict.reason,
+                        fix=Fix("store it under the lock, and only if nothing was invalidated meanwhile"),
+                    )
 
 
 def _holds_own(project: Project, access: Access, lock: Lock) -> bool:
@@ -201,27 +191,23 @@ def _is_excused(project: Project, write: Access, held: frozenset[Lock]) -> bool:
 
 def _locked_work(project: Project) -> Iterator[tuple[tuple[Access, ...], Callable[[Access], bool], str]]:
     """Steps that rely on a lock to keep a variable still: their accesses, what breaks them, and a verb."""
-    for function, regions in project.regions.items():
-        inherited = project.callers.locks(function)
-        for region in regions:
-            if not (region.holds or inherited) or region.read.variable in project.declarations.guarded:
-                continue
-            hazard = hazards.hazard_of(project, region)
-            if hazard is None or not races.is_protected(project, region.act, region.holds):
-                continue
-            if hazard.kind == "update" and (
-                hazard.weight == hazards.CERTAIN or is_drain(region.read, region.act)
-            ):
-                yield (region.read, region.act), hazard.undone_by, "updates it"
-            elif region.act.op not in (Op.STORE, Op.PUT, Op.ADD) and region.act.kind not in LOCKS:
-                yield (region.read, region.act), hazard.undone_by, "checks and uses it"
-        for loop in project.bodies[function].accesses:
-            if (
-                loop.op is Op.ITERATE
-                and loop.kind in CONTAINERS
-                and (inherited or any(h.site.event.index < loop.event.index for h in loop.holds))
-            ):
-                yield (loop,), functools.partial(hazards.disturbs, project, loop=loop), "iterates over it"
+    for region in project.all_regions():
+        read, act, _ = region
+        if not (region.holds or (project.sharing.sides(read) and project.callers.locks(region.function))):
+            continue
+        hazard = hazards.hazard_of(project, region)
+        if hazard is None or read.variable in project.declarations.guarded:
+            continue
+        if not races.is_protected(project, act, region.holds):
+            continue
+        if hazard.kind == "update" and (hazard.weight == hazards.CERTAIN or is_drain(read, act)):
+            yield (read, act), hazard.undone_by, "updates it"
+        elif act.op not in (Op.STORE, Op.PUT, Op.ADD) and act.kind not in LOCKS:
+            yield (read, act), hazard.undone_by, "checks and uses it"
+    for loop in project.matches(hazards.loops):
+        is_locked = any(hold.site.event.index < loop.event.index for hold in loop.holds)
+        if is_locked or (project.sharing.sides(loop) and project.callers.locks(loop.function)):
+            yield (loop,), functools.partial(hazards.disturbs, project, loop=loop), "iterates over it"
 
 
 def _invalidates(project: Project, clear: Access) -> bool:

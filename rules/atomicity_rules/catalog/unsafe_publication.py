@@ -10,6 +10,7 @@ from atomicity_analyzer.linking.objects import Access, Lock, Site, Variable
 from atomicity_analyzer.operations import INSERTIONS
 from atomicity_analyzer.refs import NONE, is_constant
 from atomicity_analyzer.sharing.sides import Reason
+from atomicity_analyzer.summaries import Summary
 from atomicity_report.model import Finding, Fix, Severity
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import hazards, races, wording
@@ -46,22 +47,12 @@ class UnsafePublication(Rule):
     family = "atomicity"
 
     def check(self, project: Project) -> Iterator[Finding]:
-        for function, summary in project.summaries.items():
-            if function.name in CONSTRUCTORS:
-                yield from self._early_threads(project, function)
-            for access in summary.accesses:
-                if (
-                    access.op in (Op.STORE, Op.PUT)
-                    and len(access.trail) == 1
-                    and project.sharing.sides(access)
-                ):
-                    value = access.event.value
-                    if value[-1][0] == "(":
-                        yield from self._object(project, access)
-                    elif value == ("=True",) and access.op is Op.STORE:
-                        yield from self._flag(project, access)
-                if access.op is Op.PUT and access.event.context.guards:
-                    yield from self._claim(project, access)
+        judges = {"object": self._object, "flag": self._flag, "claim": self._claim}
+        for kind, access in project.matches(_publications):
+            if project.sharing.sides(access):
+                yield from judges[kind](project, access)
+        for constructor in project.matches(_starting_constructors):
+            yield from self._early_threads(project, constructor)
 
     def _object(self, project: Project, store: Access) -> Iterator[Finding]:
         function, event = store.origin
@@ -105,7 +96,7 @@ class UnsafePublication(Rule):
             yield self._report(
                 store,
                 setup[-1],
-                f"`{store.variable}` is published before it is complete, so another thread can use it half built",
+                f"`{store.variable}` is published before it is complete, and can be used half built",
                 conflict.rival,
                 conflict.reason,
                 races.severity(hazards.CERTAIN if is_lazy else hazards.LIKELY, conflict.reason),
@@ -140,7 +131,7 @@ class UnsafePublication(Rule):
                 yield self._report(
                     flag,
                     data,
-                    f"`{flag.variable}` is set before `{data.variable}` is ready, and another thread trusts it",
+                    f"`{flag.variable}` is set before `{data.variable}` is ready, and is trusted",
                     conflict.rival,
                     conflict.reason,
                     races.severity(hazards.CERTAIN if is_lazy else hazards.LIKELY, conflict.reason),
@@ -176,8 +167,8 @@ class UnsafePublication(Rule):
                         fill, _held_over(project, mark, fill), [lookup]
                     )
                     if conflict and not _held_over(project, mark, fill):
-                        message = f"an entry is marked in `{mark.variable}` before it is stored in `{fill.variable}`"
-                        message += ", so another thread can look for it too soon"
+                        message = f"an entry is marked in `{mark.variable}` before it is stored in "
+                        message += f"`{fill.variable}`, so another thread can look for it too soon"
                         help_text = "hold one lock from the check to the store"
                         yield self._report(
                             mark,
@@ -252,6 +243,28 @@ class UnsafePublication(Rule):
             reason=reason,
             fix=Fix(help_text),
         )
+
+
+def _publications(function: Function, summary: Summary) -> Iterator[tuple[str, Access]]:
+    """The stores that have the shape of a publication, with some further write after them."""
+    writes = [access for access in summary.accesses if access.writes]
+    for position, store in enumerate(writes):
+        if store.op not in (Op.STORE, Op.PUT):
+            continue
+        value, later = store.event.value, writes[position + 1 :]
+        if len(store.trail) == 1 and value[-1][0] == "(":
+            if any(other.place[: len(store.place)] == store.place for other in later):
+                yield "object", store
+        elif len(store.trail) == 1 and value == ("=True",) and store.op is Op.STORE and later:
+            yield "flag", store
+        if store.op is Op.PUT and store.event.context.guards and position:
+            if any(a.op is Op.ITEM and a.variable == store.variable for a in summary.accesses):
+                yield "claim", store
+
+
+def _starting_constructors(function: Function, summary: Summary) -> Iterator[Function]:
+    if function.name in CONSTRUCTORS and any(sync.action == "start" for sync in summary.syncs):
+        yield function
 
 
 def _is_rebuilt(project: Project, store: Access) -> bool:

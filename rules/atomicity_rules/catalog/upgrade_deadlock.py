@@ -90,7 +90,7 @@ class UpgradeDeadlock(Rule):
         return wording.finding(
             self,
             read.trail[0],
-            f"under MAMA, two tasks can both hold a read lock on `{read.variable}` and then both need to write it",
+            f"under MAMA, two tasks can both read-lock `{read.variable}` and then both need to write it",
             variable=read.variable,
             label=wording.did(read, "read-locked"),
             region=wording.span(read, write),

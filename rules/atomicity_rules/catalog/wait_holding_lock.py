@@ -69,7 +69,7 @@ class WaitHoldingLock(Rule):
                         yield wording.finding(
                             self,
                             wait.trail[0],
-                            f"this {_WAITS[wait.kind]} while holding `{hold.lock}`, which the other side needs first",
+                            f"this {_WAITS[wait.kind]} holding `{hold.lock}`, which the other side needs",
                             variable=hold.lock,
                             label=f"waits here, holding `{hold.spelling}`",
                             severity="note" if wait.bounded and wait.kind != "executor" else "warning",

@@ -48,8 +48,8 @@ def _lock_for(project: Project, access: Access) -> tuple[Lock | None, str]:
                 users.setdefault(hold.lock, []).append(other)
     if len(users) == 1:
         [(lock, accesses)] = users.items()
-        other = next((each for each in accesses if each.function is not access.function), None)
-        return lock, f", as {other.function.name}() does at {where(other.origin)}" if other else ""
+        model = next((each for each in accesses if each.function is not access.function), None)
+        return lock, f", as {model.function.name}() does at {where(model.origin)}" if model else ""
     owner = variable.owner
     owned = sharing.locks_of(owner) if isinstance(owner, Class) else sharing.owned.get(owner, [])
     candidates = {lock for lock, _, _ in owned if covers(project, lock, access)}
@@ -86,7 +86,7 @@ def _spell(project: Project, lock: Lock, access: Access) -> str:
 
 
 def _may_deadlock(project: Project, function: Function, lock: Lock, region: tuple[int, int]) -> bool:
-    """Whether the function replaces the lock, or the region waits, takes a lock or would take this one twice."""
+    """Whether the lock is replaced here, or the region waits, takes a lock or would take this one twice."""
     if any(event.op is Op.STORE and event.ref[-1] == lock.variable.name for event in function.events):
         return True
     for sync in project.summaries[function].syncs:

@@ -38,7 +38,7 @@ def hold_lock(
     return Fix(f"hold `{lock}` over {line_words(first, last)}", edits, unsafe=True) if edits else None
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=32)
 def source_of(path: str, text: str) -> Source:
     """Kept between edits, so that only the edited file is parsed again."""
     return Source(path, text)
@@ -51,8 +51,10 @@ class Source:
         self._lines = text.split("\n")
         self._wrapped: dict[tuple[int, int, str], tuple[Edit, ...]] = {}
 
+    @functools.cached_property
     def _tree(self) -> ast.Module:
-        return _parse(self._text)
+        with room_to_recurse():
+            return parse(self._text, quickly=True)
 
     def insert(self, line: int, column: int, text: str) -> Edit:
         return self.replace(line, column, line, column, text)
@@ -70,7 +72,7 @@ class Source:
     def _enclosing(self, first: int, last: int) -> tuple[list[ast.stmt], list[ast.stmt]]:
         """The fewest whole statements of one block that cover the lines, and the statements around them."""
         around: list[ast.stmt] = []
-        chosen = _covering(self._tree().body, first, last)
+        chosen = _covering(self._tree.body, first, last)
         while len(chosen) == 1:
             inner = (_covering(block, first, last) for block in _blocks(chosen[0]))
             deeper = next((found for found in inner if found and self._starts_line(found[0])), None)
@@ -86,7 +88,7 @@ class Source:
 
     def only_lock(self, first: int, last: int) -> str | None:
         _, around = self._enclosing(first, last)
-        tree = self._tree()
+        tree = self._tree
         for outer, inner in reversed(list(zip(around, around[1:], strict=False))):
             if isinstance(outer, ast.ClassDef) and isinstance(inner, ast.FunctionDef) and inner.args.args:
                 names = set(
@@ -186,12 +188,6 @@ class Source:
         if not isinstance(node, ast.If) or node.orelse or len(node.body) != 1 or not self._starts_line(node):
             return ()
         return (self.replace(node.lineno, node.col_offset + 1, node.lineno, node.col_offset + 3, "while"),)
-
-
-@functools.lru_cache(maxsize=2)
-def _parse(text: str) -> ast.Module:
-    with room_to_recurse():
-        return parse(text, quickly=True)
 
 
 def _covering(block: list[ast.stmt], first: int, last: int) -> list[ast.stmt]:

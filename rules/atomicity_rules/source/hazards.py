@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
-from atomicity_analyzer.facts import Class, Event, Formula, Op
+from atomicity_analyzer.facts import Class, Event, Formula, Function, Op
 from atomicity_analyzer.linking.library import CONTAINERS, SYNCHRONIZERS
 from atomicity_analyzer.linking.locks import assumptions
 from atomicity_analyzer.linking.objects import Access, Object
@@ -16,6 +16,7 @@ from atomicity_analyzer.regions import Region, is_drain
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
+    from atomicity_analyzer.summaries import Summary
 
 # How sure the harm is. A LIKELY hazard is a warning only where the evidence of sharing is strong.
 CERTAIN, LIKELY, POSSIBLE = 2, 1, 0
@@ -143,7 +144,7 @@ def _update(project: Project, region: Region) -> Hazard | None:
 
 
 def _is_arithmetic(read: Access, act: Access) -> bool:
-    """Whether an operator or a display builds the new value. What a call returns may be the same each time."""
+    """Whether an operator or a display builds the new value. A call may give the same each time."""
     refs = [act.event.value]
     if len(act.trail) > 1 and act.event.op is Op.CALL:
         refs = [argument.ref for argument in act.event.arguments if read.event.index in argument.deps]
@@ -180,7 +181,7 @@ def _is_overtaken(project: Project, region: Region) -> bool:
 
 
 def is_rechecked(project: Project, region: Region) -> bool:
-    """Whether a nearer check guards the same act: under its lock, or in the callee, which is judged itself."""
+    """Whether a nearer check guards the act: under its lock, or in the callee, which is judged itself."""
     act = region.act
     for depth, (function, event) in enumerate(act.trail):
         for other in project.regions.get(function, ()):
@@ -224,7 +225,7 @@ def _is_about(ref: Ref, slot: Ref) -> bool:
 
 
 def _is_conjunct(region: Region) -> bool:
-    """Whether the act is in the branch of a test that compares what was read, as `if table.get(key) is mine:`."""
+    """Whether the act is in the branch of a test such as `if table.get(key) is mine:`."""
     assert region.guard is not None
     return region.guard.arm and region.guard.kind == "branch" and len(region.read.trail) == 1
 
@@ -353,6 +354,11 @@ def _limit(project: Project, region: Region) -> Hazard | None:
         "changed",
         _overwrites(act),
     )
+
+
+def loops(function: Function, summary: Summary) -> Iterator[Access]:
+    """A function's own loops over built-in containers."""
+    return (a for a in summary.accesses if a.op is Op.ITERATE and a.kind in CONTAINERS and not a.trail[1:])
 
 
 def disturbs(project: Project, other: Access, loop: Access) -> bool:

@@ -31,7 +31,7 @@ def judge(project: Project, mode: str, root: Path) -> tuple[list[Finding], list[
     """The findings of the rules that are on, and a line for each failure of our own."""
     findings: list[Finding] = []
     failures = [
-        f"{relative(function.module.path, root)}: {function.qualname}() was not checked, which is our bug: {error}"
+        f"{function.module.label}: {function.qualname}() was not checked, which is our bug: {error}"
         for function, error in project.failures.items()
     ]
     for rule in all_rules().values():

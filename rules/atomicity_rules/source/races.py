@@ -42,19 +42,17 @@ def races(project: Project) -> list[Race]:
 
 def _find_races(project: Project) -> list[Race]:
     found = []
-    for function, regions in project.regions.items():
-        for region in regions:
-            if not project.sharing.sides(region.read) or is_protected(project, region.act, region.holds):
-                continue
-            hazard = hazard_of(project, region)
-            if hazard is None or is_keyed_by_thread(function, region.read):
-                continue
-            conflict = project.sharing.conflict(
-                region.read, frozenset(), rivals(project, region.act, hazard.undone_by)
-            )
-            if conflict and project.feasibility.in_one_call(region.read.trail, region.act.trail):
-                weight = hazard.weight - _may_be_partitioned(project, region.act, conflict.reason)
-                found.append(Race(region, hazard, *conflict, severity(weight, conflict.reason)))
+    for region in project.all_regions():
+        read, act, _ = region
+        if not project.sharing.sides(read) or is_protected(project, act, region.holds):
+            continue
+        hazard = hazard_of(project, region)
+        if hazard is None or is_keyed_by_thread(region.function, read):
+            continue
+        conflict = project.sharing.conflict(read, frozenset(), rivals(project, act, hazard.undone_by))
+        if conflict and project.feasibility.in_one_call(read.trail, act.trail):
+            weight = hazard.weight - _may_be_partitioned(project, act, conflict.reason)
+            found.append(Race(region, hazard, *conflict, severity(weight, conflict.reason)))
     return found
 
 
