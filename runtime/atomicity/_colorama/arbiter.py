@@ -117,7 +117,8 @@ class Arbiter:
 
     def _review(self, request: Request) -> None:
         owner = self._owners.get(request.section.color)
-        if owner is None:
+        # A section that ended while `_end_stall` looked at it was not given back.
+        if owner is None or owner.ended:
             self._grant(request)
             return
         edges, locks = self._cycle(request)
@@ -127,7 +128,7 @@ class Arbiter:
             frame = running_frame(owner.holder.task)
             cause = self._stalls.of_holder(_watch(request, owner), frame)
             if cause is not None:
-                self._end_stall(request, owner, cause, None, frame)
+                self._end_stall(request, owner, cause, None)
 
     def _first_for(self, owner: Section) -> Request | None:
         return next((request for request in self._requests if request.section.color is owner.color), None)
@@ -177,12 +178,17 @@ class Arbiter:
                 if cause is not None:
                     with self._mutex:
                         if owner.held and request in self._requests:
-                            self._end_stall(request, owner, cause, loop, frame)
+                            self._end_stall(request, owner, cause, loop)
 
-    def _end_stall(
-        self, request: Request, owner: Section, cause: StallCause, loop: Site | None, frame: FrameType | None
-    ) -> None:
+    def _end_stall(self, request: Request, owner: Section, cause: StallCause, loop: Site | None) -> None:
+        # Before looking, so that a holder that is not yet at work cannot begin unnoticed.
+        owner.held = False
+        owner.holder.task.refresh()
+        frame = running_frame(owner.holder.task)
         if owner.touched and is_at_work(owner, frame):
+            if cause == "idle":
+                owner.held = True
+                return
             self.broken.add(owner.color)
             key = loop or owner.entry
             if key not in self.breaks:

@@ -6,36 +6,39 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from types import CodeType, FrameType
-from typing import NamedTuple
 
 from atomicity._access import variable_name
-from atomicity._colorama.events import ColorDeadlock, Contention, Held, Reentry
+from atomicity._colorama.events import MOST_RECORDS, ColorDeadlock, Contention, Held, Reentry
 from atomicity._colorama.palette import Color
-from atomicity._colorama.sections import Entry, Holder, Section, is_subroutine, place_of
+from atomicity._colorama.sections import BUILDERS, Holder, Section, is_subroutine, place_of
 from atomicity._memory import Variable
 from atomicity._sites import Frame, Site, Stack, capture_stack
 
-_BUILDERS = frozenset({"__init__", "__post_init__", "__new__", "__setstate__", "__del__"})
-_MOST_RECORDS = 5000
 _NEAREST = 6
 
 
 class Exit:
     """A section that ended a few returns ago. Callers are known by id, so that none is kept alive."""
 
-    __slots__ = ("callers", "entry", "exited", "returns")
+    __slots__ = ("callers", "entry", "exited", "reads", "returns")
 
-    def __init__(self, entry: Entry, exited: Frame, callers: list[tuple[int, CodeType, int]]) -> None:
-        self.entry = entry
+    def __init__(self, section: Section, exited: Frame, callers: list[tuple[int, CodeType, int]]) -> None:
+        self.entry = section.entry
+        self.reads = section.reads
         self.exited = exited
         self.callers = callers
         self.returns = 0
 
 
-class Write(NamedTuple):
-    site: Site
-    name: str
-    owner: int  # tells objects apart
+class Usage:
+    """How the program used one explicit color."""
+
+    def __init__(self, color: Color) -> None:
+        # For each site, the variable's name and whether it was written there.
+        self.sites: dict[Site, tuple[str, bool]] = {}
+        self.is_named = color.key == color.name or type(color.key) is int
+        self.first_object = 0
+        self.spans_objects = False
 
 
 @dataclass(frozen=True)
@@ -57,8 +60,7 @@ class Audit:
     def __init__(self, window: int) -> None:
         self._window = window
         self.reentries: dict[object, Reentry] = {}
-        # For each explicit color, one write to it in each function that has any.
-        self.writers: dict[Color, dict[CodeType, Write]] = {}
+        self.usages: dict[Color, Usage] = {}
         self._nestings: dict[tuple[Color, Color], dict[object, _Nesting]] = {}
 
     def returned(self, holder: Holder, frame: FrameType, ended: list[Section]) -> None:
@@ -71,9 +73,9 @@ class Audit:
         for section in ended[-_NEAREST:] if self._window else ():
             if section.color in holder.founded:
                 holder.founded.discard(section.color)
-            elif section.touched and frame.f_code.co_name not in _BUILDERS:
+            elif section.touched and frame.f_code.co_name not in BUILDERS:
                 callers = callers or self._callers(holder, frame)
-                holder.recent[section.color] = Exit(section.entry, place_of(frame), callers)
+                holder.recent[section.color] = Exit(section, place_of(frame), callers)
 
     def _callers(self, holder: Holder, start: FrameType) -> list[tuple[int, CodeType, int]]:
         callers: list[tuple[int, CodeType, int]] = []
@@ -98,11 +100,11 @@ class Audit:
             for depth, (address, code, offset) in enumerate(earlier.callers):
                 if address == id(frame) and code is frame.f_code:
                     key = id(code), offset, frame.f_lasti, section.color.name
-                    if key not in self.reentries and len(self.reentries) < _MOST_RECORDS:
+                    if key not in self.reentries and len(self.reentries) < MOST_RECORDS:
                         inner = (Frame(*caller[1:]) for caller in earlier.callers[:depth])
                         self.reentries[key] = Reentry(
                             section.color, Frame(code, offset), place_of(frame), earlier.entry,
-                            section.entry, (earlier.exited, *inner), section.frame is frame,
+                            section.entry, (earlier.exited, *inner), frozenset(earlier.reads),
                         )  # fmt: skip
                     return
             frame = frame.f_back
@@ -113,7 +115,7 @@ class Audit:
         for other in outer:
             if other.held and other.touched and not other.color.inferred:
                 pair = other.color, section.color
-                if pair not in self._nestings and len(self._nestings) >= _MOST_RECORDS:
+                if pair not in self._nestings and len(self._nestings) >= MOST_RECORDS:
                     return
                 by_task = self._nestings.setdefault(pair, {})
                 if task not in by_task and len(by_task) < _NEAREST:
@@ -124,11 +126,17 @@ class Audit:
                         Held.of(other), capture_stack(), task.locks().union(colors), task.slot, task.time, known
                     )  # fmt: skip
 
-    def wrote(self, color: Color, site: Site, variable: Variable, code: CodeType) -> None:
-        if code.co_name not in _BUILDERS and (color in self.writers or len(self.writers) < _MOST_RECORDS):
-            writes = self.writers.setdefault(color, {})
-            if code not in writes:
-                writes[code] = Write(site, variable_name(variable, site), id(variable.shadow))
+    def used(self, color: Color, site: Site, variable: Variable, writes: bool) -> None:
+        usage = self.usages.get(color)
+        if usage is None:
+            if len(self.usages) >= MOST_RECORDS:
+                return
+            usage = self.usages.setdefault(color, Usage(color))
+        if not variable.is_item:
+            usage.first_object = usage.first_object or id(variable.shadow)
+            usage.spans_objects |= usage.first_object != id(variable.shadow)
+        if site not in usage.sites:
+            usage.sites[site] = variable_name(variable, site), writes
 
     def possible_deadlocks(self) -> Iterator[ColorDeadlock]:
         """Two colors that two tasks entered in opposite orders, with nothing to keep the tasks apart."""

@@ -48,7 +48,9 @@ def _checked(verb: str, value: object, fields: Iterable[str] | None) -> tuple[st
     if not all(type(name) is str for name in names):
         raise TypeError(f"colorama.{verb}() needs the names of fields as strings")
     if not names:
-        raise ValueError(f"colorama.{verb}() was given no fields; leave `fields` out to color the whole object")
+        raise ValueError(
+            f"colorama.{verb}() was given no fields; leave `fields` out to color the whole object"
+        )
     for name in () if isinstance(value, dict) or info.is_class else names:
         storage = info.storage_of(name)
         if info.dictionary is None and storage is not Storage.SLOT:
@@ -64,7 +66,9 @@ def color(value: object, name: str | int | None, fields: Iterable[str] | None) -
     names = _checked("color", value, fields)
     if name is not None and type(name) not in (str, int):
         hint = "; pass fields as `fields=[...]`" if isinstance(name, list | tuple | set) else ""
-        raise TypeError(f"colorama.color() needs a string as the color's name, not a {type(name).__name__}{hint}")
+        raise TypeError(
+            f"colorama.color() needs a string as the color's name, not a {type(name).__name__}{hint}"
+        )
     if name == "":
         raise ValueError("colorama.color() was given an empty name; leave it out for a fresh color")
     label = ".".join([info_of(value).name, *(names or ())[:1]])

@@ -12,11 +12,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from atomicity import _tasks
 from atomicity._access import variable_name
 from atomicity._colorama import probes
+from atomicity._colorama.events import MOST_RECORDS
 from atomicity._colorama.matching import Matcher, Taken
 from atomicity._colorama.palette import Color
 from atomicity._colorama.policy import Colorama
 from atomicity._colorama.rewriter import ColorRewriter, call_hook, followed_by, without_line
-from atomicity._colorama.sections import Entry, Holder, place_of
+from atomicity._colorama.sections import BUILDERS, Entry, Holder, place_of
 from atomicity._containers import Operation
 from atomicity._memory import Variable
 from atomicity._sites import Frame, Site, user_frame
@@ -25,8 +26,6 @@ from atomicity._tasks import Hold, Task
 if TYPE_CHECKING:
     from atomicity._run import Run
 
-_BUILDERS = frozenset({"__init__", "__post_init__", "__new__", "__setstate__", "__del__"})
-_MOST_RECORDS = 5000
 _MOST_COLORS = 8
 
 
@@ -149,11 +148,11 @@ class Meter(Matcher):
     def _compare(self, activation: _Activation, span: _Span) -> None:
         for color, uses in span.uses.items():
             earlier, activation.latest[color] = activation.latest.get(color), span
-            if earlier is not None and earlier.taken != span.taken and len(self.splits) < _MOST_RECORDS:
+            if earlier is not None and earlier.taken != span.taken and len(self.splits) < MOST_RECORDS:
                 first, second = tuple(earlier.uses[color].values()), tuple(uses.values())
                 split = Split(span.lock, earlier.taken, span.taken, first, second)
                 self.splits.setdefault((earlier.taken, span.taken, color.name), split)
-        if len(activation.latest) > _MOST_RECORDS:
+        if len(activation.latest) > MOST_RECORDS:
             activation.latest.clear()
 
     def exited(self, holder: Holder, frame: FrameType | None) -> None:
@@ -168,9 +167,9 @@ class Meter(Matcher):
     def used(self, task: Task, holds: tuple[Hold, ...], use: Use) -> None:
         for hold in holds:
             key = key_of(hold)
-            if key in self.colors_under or len(self.colors_under) < _MOST_RECORDS:
+            if key in self.colors_under or len(self.colors_under) < MOST_RECORDS:
                 colors = self.colors_under.setdefault(key, set())
-                if len(colors) < _MOST_RECORDS:
+                if len(colors) < MOST_RECORDS:
                     colors.add(use.color)
         spans = self.progress(task).spans
         span = spans.get(holds[-1])
@@ -238,7 +237,7 @@ class Checking(Colorama):
 def _is_building(variable: Variable, task: Task) -> bool:
     frame: FrameType | None = user_frame()
     for _ in range(3):
-        if frame is None or frame.f_code.co_name in _BUILDERS:
+        if frame is None or frame.f_code.co_name in BUILDERS:
             return frame is not None and variable.shadow.creator in (task, None)
         frame = frame.f_back
     return False

@@ -5,13 +5,16 @@ from __future__ import annotations
 import functools
 import types
 import weakref
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from atomicity._colorama import declarations, palette
 from atomicity._colorama.comments import Group
 from atomicity._colorama.palette import Color, Coloring
+from atomicity._instrument.loader import finder
 from atomicity._memory import Shadow, Variable, shadow_of, shadows
-from atomicity._sites import PROBES
+from atomicity._sites import PROBES, Site
+from atomicity._tasks import live
 from atomicity._types import MISSING, SCALARS, info_of, peek
 
 if TYPE_CHECKING:
@@ -20,6 +23,14 @@ if TYPE_CHECKING:
 _UNCOLORED = Coloring()
 # A group, with the file that declares it.
 Placed = tuple[str, Group]
+
+
+class _Hinted(NamedTuple):
+    """What the analyzer inferred from one file."""
+
+    groups: list[Group]
+    by_site: dict[tuple[int, int], Group]
+    call_spans: Sequence[Sequence[int]]
 
 
 def owner_of(shadow: Shadow) -> Any:
@@ -37,7 +48,7 @@ class Colors:
         self.colorless: dict[int, type | None] = dict.fromkeys(SCALARS)
         self._painted_types = set[int]()
         self._by_type: dict[int, tuple[type, list[Group], list[Placed]]] = {}
-        self._inferred: dict[str, list[Group]] = {}
+        self._hints: dict[str, _Hinted] = {}
         self._shared: dict[Placed, Color] = {}
         self._mutex = palette.mutex
 
@@ -66,7 +77,9 @@ class Colors:
             owner = owner_of(shadow)
             if owner is None:
                 return _UNCOLORED
-            found = self._of_cell(shadow, path) if type(owner) is types.CellType else self._resolve(owner, shadow)
+            found = (
+                self._of_cell(shadow, path) if type(owner) is types.CellType else self._resolve(owner, shadow)
+            )
             with self._mutex:
                 coloring = shadow.policy_state = shadow.policy_state or found
         return coloring
@@ -112,9 +125,7 @@ class Colors:
         fields: dict[str, Color] = {}
         for placed in inferred:
             is_own = placed[1].scope == "instance"
-            color = _new_color(placed) if is_own else self._shared_color(placed)
-            if is_own:
-                color.is_worn = functools.partial(_is_current, id(owner), weakref.ref(shadow))
+            color = _own_color(placed, id(owner), shadow) if is_own else self._shared_color(placed)
             fields |= dict.fromkeys(placed[1].fields, color)
         return Coloring(None, fields | (explicit.fields if explicit else {}))
 
@@ -122,7 +133,7 @@ class Colors:
         home = "cell", shadow.type_name
         fields = {
             field: self._shared_color((path, group))
-            for group in self._inferred_in(path)
+            for group in self._hinted(path).groups
             for field in group.fields
             if (group.scope, group.owner) == home
         }
@@ -145,40 +156,70 @@ class Colors:
         """The groups of a class and its bases, joined where they have a variable in common."""
         joined: list[Placed] = []
         for path, scope, owner in declarations.homes(value):
-            for group in self._inferred_in(path):
+            for group in self._hinted(path).groups:
                 if (group.scope, group.owner) == (scope, owner):
-                    group = group._replace(users=tuple(f"{path}|{user}" for user in group.users))
                     for other in [each for each in joined if set(each[1].fields) & set(group.fields)]:
                         joined.remove(other)
                         fields = tuple(dict.fromkeys(group.fields + other[1].fields))
-                        group = group._replace(fields=fields, users=group.users + other[1].users)
+                        group = group._replace(fields=fields, spans=group.spans + other[1].spans)
                     joined.append((path, group))
         return joined
 
-    def _inferred_in(self, path: str) -> list[Group]:
-        groups = self._inferred.get(path)
-        if groups is None:
-            hinted = self._run.hints(path).get("colors", ()) if self._infers and path else ()
-            groups = self._inferred[path] = [
-                Group(each["scope"], each["owner"], tuple(each["fields"]), each["name"], tuple(each["users"]))
-                for each in hinted
-            ]
-        return groups
+    def claim(self, variable: Variable, site: Site) -> Color | None:
+        """Color what the analyzer could only point at: the object of one access, of no known class."""
+        group = self._hinted(site.path).by_site.get((site.line, site.column))
+        if group is None or not (
+            variable.is_item or (group.scope == "foreign" and variable.key in group.fields)
+        ):
+            return None
+        shadow, placed = variable.shadow, (site.path, group)
+        owner = owner_of(shadow)
+        with self._mutex:
+            known: Coloring = shadow.policy_state or _UNCOLORED
+            if known.of(variable.key) is None and not known.stripped and owner is not None:
+                if group.scope == "foreign":
+                    color = _own_color(placed, id(owner), shadow)
+                else:
+                    color = self._shared_color(placed)
+                fields = (
+                    known.fields if variable.is_item else known.fields | dict.fromkeys(group.fields, color)
+                )
+                known = shadow.policy_state = Coloring(color if variable.is_item else None, fields)
+                self._painted_types.add(id(type(owner)))
+                self.colorless.pop(id(type(owner)), None)
+                for task in tuple(live) if variable.passes else ():
+                    task.refresh()
+            return known.of(variable.key)
+
+    def call_spans(self, path: str) -> Sequence[Sequence[int]]:
+        return self._hinted(path).call_spans
+
+    def _hinted(self, path: str) -> _Hinted:
+        hinted = self._hints.get(path)
+        if hinted is None:
+            hints = self._run.hints(path).get("colors", {}) if self._infers and path in finder.loaded else {}
+            hinted = _Hinted([], {}, hints.get("call_spans", ()))
+            for each in hints.get("groups", ()):
+                spans = tuple((path, first, last) for first, last in each["spans"])
+                group = Group(each["scope"], each["owner"], tuple(each["fields"]), each["name"], spans)
+                hinted.groups.append(group)
+                hinted.by_site.update(((line, column), group) for line, column in each["sites"])
+            hinted = self._hints.setdefault(path, hinted)
+        return hinted
 
 
-def _new_color(placed: Placed) -> Color:
+def _new_color(placed: Placed, owner: str = "") -> Color:
     path, group = placed
-    owner = group.owner.rpartition(".")[2] or declarations.module_name(path)
+    owner = owner or group.owner.rpartition(".")[2] or declarations.module_name(path)
     color = Color(f"{owner}.{group.name}", inferred=True)
-    color.users = _users(placed)
+    color.spans = group.spans
     return color
 
 
-@functools.lru_cache(maxsize=1024)
-def _users(placed: Placed) -> frozenset[tuple[str, str]]:
-    path, group = placed
-    parts = (user.rpartition("|") for user in group.users)
-    return frozenset((home or path, name) for home, _, name in parts)
+def _own_color(placed: Placed, address: int, shadow: Shadow) -> Color:
+    color = _new_color(placed, shadow.type_name if placed[1].scope == "foreign" else "")
+    color.is_worn = functools.partial(_is_current, address, weakref.ref(shadow))
+    return color
 
 
 def _is_current(address: int, shadow: weakref.ref[Shadow]) -> bool:

@@ -17,11 +17,12 @@ _Definition = ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef
 class Group(NamedTuple):
     """Variables that have one color, by a comment or by inference."""
 
-    scope: str  # "instance", "class", "module" or "cell"
+    scope: str  # "instance", "class", "module", "cell", or "foreign" for fields of an unknown class
     owner: str  # the qualified name of the class, or the name of a cell's function
     fields: tuple[str, ...]  # none for whole instances
     name: str  # one that starts with "self" means a color for each object
-    users: tuple[str, ...] = ()
+    # For an inferred one: the (path, first line, last line) in which code is in the middle of using it.
+    spans: tuple[tuple[str, int, int], ...] = ()
 
 
 def is_per_object(name: str) -> bool:

@@ -11,7 +11,10 @@ from atomicity._colorama.sections import Entry, Section, place_of
 from atomicity._sites import Frame, Site, Stack
 from atomicity._tasks import Task
 
-StallCause = Literal["polling", "loop", "blocked", "stalled"]
+# "idle" is no stall that anyone hears of: an inferred color, held outside the lines that it is for.
+StallCause = Literal["idle", "polling", "loop", "blocked", "stalled"]
+# Of each kind of event in one run.
+MOST_RECORDS = 5000
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,9 @@ class Contention:
     def __str__(self) -> str:
         held = self.held
         since = f"{os.path.basename(held.entry.path)}:{held.entry.line}"
-        return f"{self.waiter.name} waits for {held.color.name}, which {held.task.name} has held since {since}"
+        return (
+            f"{self.waiter.name} waits for {held.color.name}, which {held.task.name} has held since {since}"
+        )
 
 
 @dataclass(frozen=True)
@@ -80,8 +85,8 @@ class Reentry:
     second_entry: Entry
     # The calls from `first` down to the subroutine that exited, innermost first and without `first`.
     returned_through: tuple[Frame, ...]
-    # The second section began in that subroutine itself.
-    is_direct: bool
+    # Where the first section read its data.
+    reads: frozenset[Site]
 
 
 @dataclass(frozen=True)

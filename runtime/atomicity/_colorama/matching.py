@@ -10,15 +10,13 @@ import weakref
 from types import FrameType
 from typing import TYPE_CHECKING
 
-from atomicity._colorama.events import Unmatched
+from atomicity._colorama.events import MOST_RECORDS, Unmatched
 from atomicity._colorama.sections import place_of
 from atomicity._sites import Frame
 from atomicity._tasks import Hold, Task
 
 if TYPE_CHECKING:
     from atomicity._run import Run
-
-_MOST_RECORDS = 5000
 
 
 class Taken:
@@ -67,7 +65,7 @@ class Matcher:
         if taken.frame is None and not _is_on_stack(taken.place, frame):
             return True  # taken by a wrapper, for we know not whom
         event = Unmatched(hold.lock.label, taken.place, place_of(frame))
-        if len(self.unmatched) < _MOST_RECORDS:
+        if len(self.unmatched) < MOST_RECORDS:
             self.unmatched.setdefault((event.taken, event.released), event)
         return False
 

@@ -20,7 +20,7 @@ _FIRST_SWEEP = 64
 
 
 class Color:
-    __slots__ = ("inferred", "is_worn", "key", "name", "number", "users", "wearers", "__weakref__")
+    __slots__ = ("inferred", "is_worn", "key", "name", "number", "spans", "wearers", "__weakref__")
 
     def __init__(self, name: str, key: str | int | None = None, *, inferred: bool = False) -> None:
         self.name = name  # for messages
@@ -29,9 +29,10 @@ class Color:
         self.inferred = inferred
         self.wearers: weakref.WeakSet[Coloring] | None = None if inferred else weakref.WeakSet()
         # False once all the data of this color is gone.
-        self.is_worn: Callable[[], bool] = self.wearers.__len__ if self.wearers is not None else lambda: True  # type: ignore[assignment]
-        # For an inferred color: the (path, name) of each function that relies on it.
-        self.users: frozenset[tuple[str, str]] = frozenset()
+        self.is_worn: Callable[[], object] = lambda: True
+        if self.wearers is not None:
+            self.is_worn = self.wearers.__len__
+        self.spans: tuple[tuple[str, int, int], ...] = ()  # as a `Group` has them
 
     def __repr__(self) -> str:
         return f"<color {self.key}>"
@@ -156,9 +157,7 @@ def sweep(*, cycles: bool = False) -> None:
     memory = sys.modules.get("atomicity._memory")
     shadows = getattr(memory, "shadows", {})
     entries = dict(_pinned)
-    pins = {
-        address: 1 + (getattr(shadows.get(address), "pinned", None) is not None) for address in entries
-    }
+    pins = {address: 1 + (getattr(shadows.get(address), "pinned", None) is not None) for address in entries}
     dropped = [a for a, coloring in entries.items() if sys.getrefcount(coloring.pinned) <= 1 + pins[a]]
     if cycles:
         dropped += unreachable([coloring.pinned for coloring in entries.values()], pins)

@@ -139,7 +139,7 @@ class Colorama(Policy):
         holder = self.holders.get(task)
         if holder is not None and operation.writes:
             holder.writes += 1
-        color = coloring.of(variable.key)
+        color = coloring.of(variable.key) or self.colors.claim(variable, site)
         if color is None:
             if variable.key is not Part.WHOLE or not coloring.checked:
                 return True
@@ -155,7 +155,9 @@ class Colorama(Policy):
         holder.has_passes = True
         return True
 
-    def _use(self, holder: Holder, color: Color, site: Site, variable: Variable, operation: Operation) -> None:
+    def _use(
+        self, holder: Holder, color: Color, site: Site, variable: Variable, operation: Operation
+    ) -> None:
         section = holder.sections.get(color)
         if section is None or not section.held:
             section = self.enter(holder, color, site, user_frame())
@@ -172,8 +174,10 @@ class Colorama(Policy):
         elif last[0] is not site and gate is variable and not operation.writes and variable.stores:
             self.colors.lend(variable, color)
         holder.last_uses[gate] = site, section.tenure
-        if operation.writes and not color.inferred:
-            self.audit.wrote(color, site, variable, user_frame().f_code)
+        if operation.observes:
+            section.reads.add(site)
+        if not color.inferred:
+            self.audit.used(color, site, variable, operation.writes)
 
     def enter(self, holder: Holder, color: Color, entry: Entry, frame: FrameType) -> Section:
         """Return once the task has the color. `frame` is running the access or the colorcheck."""
@@ -182,6 +186,8 @@ class Colorama(Policy):
             if len(holder.sections) >= holder.next_pruning:
                 self._prune(holder)
             section = Section(color, holder, holder.subroutine(frame), entry)
+            if color.inferred and section.frame is not None:
+                section.call_spans = self.colors.call_spans(section.frame.f_code.co_filename)
             self.audit.entered(section, frame)
             holder.open(section)
             self.entered += 1
@@ -326,7 +332,9 @@ class Colorama(Policy):
             colors = self.colors.of_object(palette.wearer(value))
         if colors or key is MISSING or (info_of(owner).immutable and not palette.is_colorable(owner)):
             return colors
-        color = self.colors.of_shadow(shadow_of(palette.wearer(owner)), user_frame().f_code.co_filename).of(key)
+        color = self.colors.of_shadow(shadow_of(palette.wearer(owner)), user_frame().f_code.co_filename).of(
+            key
+        )
         return (color,) if color else ()
 
     def check(self, task: Task, colors: Sequence[Color], entry: Entry, frame: FrameType) -> None:

@@ -29,7 +29,9 @@ _ACCESSING = frozenset(
 )
 _CALLED_OUTRIGHT = frozenset({"__init__", "__post_init__", "__new__", "__del__", "__init_subclass__"})
 _PROPERTIES = re.compile(r"(?:\w*property|getter|setter|deleter)")
-_LOCKING = re.compile(r"_*(?:\w+_)?(?:acquire|release|lock|unlock)(?:_?(?:lock|read|write|save|restore))?", re.I)
+_LOCKING = re.compile(
+    r"_*(?:\w+_)?(?:acquire|release|lock|unlock)(?:_?(?:lock|read|write|save|restore))?", re.I
+)
 _ENDLESS_ITERATORS = frozenset({"itertools.count", "itertools.cycle", "itertools.repeat"})
 
 
@@ -67,7 +69,9 @@ class ColorRewriter(Rewriter):
     def __init__(self, tree: ast.Module, module: Module) -> None:
         super().__init__(tree, module)
         self._comments = {
-            subject: comment.argument for comment, subject in comments.subjects(tree, module.directives) if subject
+            subject: comment.argument
+            for comment, subject in comments.subjects(tree, module.directives)
+            if subject
         }
         self._modules = {
             alias.asname or alias.name.partition(".")[0]
@@ -93,7 +97,9 @@ class ColorRewriter(Rewriter):
             checks.append(_on_line_of(ast.Expr(build.when_on(check, first)), node.body[start:], first))
         return [*body[:start], *checks, *self.subroutine(node, body[start:])]
 
-    def subroutine(self, node: ast.FunctionDef | ast.AsyncFunctionDef, body: list[ast.stmt]) -> list[ast.stmt]:
+    def subroutine(
+        self, node: ast.FunctionDef | ast.AsyncFunctionDef, body: list[ast.stmt]
+    ) -> list[ast.stmt]:
         return [followed_by(body, "leave_subroutine")]
 
     def visit_Lambda(self, node: Function) -> ast.AST:
@@ -237,7 +243,9 @@ class ColorRewriter(Rewriter):
 
         def report(name: str, place: ast.stmt) -> ast.stmt:
             call = at_start(call_hook(name, place, at_start(self.site(loop, kind), place)), place)
-            return at_start(ast.Expr(at_start(ast.BoolOp(ast.And(), [hook("wanted", place), call]), place)), place)
+            return at_start(
+                ast.Expr(at_start(ast.BoolOp(ast.And(), [hook("wanted", place), call]), place)), place
+            )
 
         loop.body.insert(0, _on_line_of(report("loop_turns", first), loop.body, first))
         return [report("loop_begins", loop), loop]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dis
 import inspect
 import sys
+from collections.abc import Sequence
 from types import FrameType
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from atomicity._memory import Variable
     from atomicity._tasks import Task
 
+# They work on an object that no other task has yet, or has any more.
+BUILDERS = frozenset({"__init__", "__post_init__", "__new__", "__setstate__", "__del__"})
 _MARK = "leave_subroutine"
 _SUSPENDS = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 _DELEGATING = frozenset(dis.opmap[name] for name in ("SEND", "YIELD_VALUE", "RESUME", "CACHE"))
@@ -29,7 +32,9 @@ Entry = Site | Frame
 class Section:
     """Only its task changes it, but for `held`, which the arbiter clears when it takes the color away."""
 
-    __slots__ = ("color", "ended", "entry", "frame", "held", "holder", "site", "tenure", "touched")
+    __slots__ = (
+        "call_spans", "color", "ended", "entry", "frame", "held", "holder", "reads", "site", "tenure", "touched",
+    )  # fmt: skip
 
     def __init__(self, color: Color, holder: Holder, frame: FrameType | None, entry: Entry) -> None:
         self.color = color
@@ -38,6 +43,9 @@ class Section:
         self.frame = frame
         self.entry = entry
         self.site: Site | None = None  # the latest access that was seen
+        self.reads: set[Site] = set()
+        # The lines over which its subroutine's file passes the result of one call on to another.
+        self.call_spans: Sequence[Sequence[int]] = ()
         self.held = False
         self.ended = False
         # A new object for each unbroken stretch of holding, and whether the data was used in this one.
@@ -133,16 +141,16 @@ def running_frame(task: Task) -> FrameType | None:
 def is_at_work(section: Section, frame: FrameType | None) -> bool:
     """Whether the section may be in the middle of something, when its task is running `frame`.
 
-    An explicit one always may. An inferred one was made for particular functions: outside those, as in
-    a test that has merely called one, nothing is lost by ending it.
+    An explicit one always may. An inferred one was made for particular lines: outside those, as in a
+    test that has merely made a call, nothing is lost by ending it.
     """
-    color = section.color
-    if not color.inferred:
+    if not section.color.inferred:
         return True
     while frame is not None:
-        if (frame.f_code.co_filename, frame.f_code.co_qualname.replace(".<locals>", "")) in color.users:
+        path, line = frame.f_code.co_filename, frame.f_lineno or 0
+        if any(first <= line <= last and path == home for home, first, last in section.color.spans):
             return True
         if frame is section.frame:
-            break
+            return any(first <= line <= last for first, last in section.call_spans)
         frame = frame.f_back
     return False

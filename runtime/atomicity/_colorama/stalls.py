@@ -73,7 +73,7 @@ class Stalls:
         if waited < _IDLE:
             return None
         if not is_at_work(section, frame):
-            return "loop"
+            return "idle"
         if holder.writes != watch.writes:
             watch.writes, watch.sleeps = holder.writes, holder.sleeps
             watch.idle_since, watch.idle_turns = now, 0
@@ -114,7 +114,7 @@ class Stalls:
         still = (now - watch.moved) / self._patience if watch.looks >= _REPEATS else 0.0
         waited = (now - watch.began) / self._patience
         if waited >= _IDLE and not is_at_work(section, frame) and (still or waited >= _POLLING):
-            return "blocked"
+            return "idle"
         if wait is not None and wait.kind == "sleep":
             if (wait.timeout or 0) / self._patience > (_POLLING if inferred else _LOOPING):
                 return "blocked"
