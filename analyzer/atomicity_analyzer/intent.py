@@ -2,7 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import Any
 
+from atomicity_analyzer.colors.inference import hints_of
 from atomicity_analyzer.facts import MODULE_BODY, Event, Function, Op
 from atomicity_analyzer.local import LocalAccess, certain_after, control_deps, local_accesses, same_variable
 from atomicity_analyzer.lowering.module import lower
@@ -13,7 +15,7 @@ from atomicity_analyzer.text import SourceError, decode
 Site = tuple[int, int, str]
 
 
-def intents_in(data: bytes) -> dict[str, list[list[int | str]]]:
+def intents_in(data: bytes) -> dict[str, Any]:
     try:
         text = decode(data)
         module = lower(parse_natively(text), text)
@@ -29,6 +31,7 @@ def intents_in(data: bytes) -> dict[str, list[list[int | str]]]:
     return {
         "write_intent": [list(site) for site in sorted(certain)],
         "may_write": [list(site) for site in sorted(possible - certain)],
+        "colors": hints_of(module),
     }
 
 

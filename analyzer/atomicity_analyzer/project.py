@@ -30,10 +30,13 @@ class Project:
         shared: Sequence[str] = (),
         single_threaded: Sequence[str] = (),
         write_intent: bool = True,
+        options: Mapping[str, object] | None = None,
     ) -> None:
         self.modules = {module.path: module for module in sorted(modules, key=lambda module: module.path)}
         self.texts = texts
         self.write_intent = write_intent
+        # Settings that only rules read, by the names that users know.
+        self.options = options or {}
         self._settings = shared, single_threaded
         # Functions that could not be linked, through a fault of ours.
         self.failures: dict[Function, str] = {}

@@ -45,6 +45,8 @@ TRANSPARENT = frozenset(
         "builtins.staticmethod",
         "builtins.classmethod",
         "types.MethodType",
+        "atomicity.colorama.color",
+        "atomicity.colorama.colorprop",
     }
 )
 FACTORIES = frozenset({"dataclasses.field", "attrs.field", "attr.ib", "attr.Factory", "pydantic.PrivateAttr"})

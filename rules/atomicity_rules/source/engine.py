@@ -125,6 +125,15 @@ class SourceChecker:
         folder = self._settings.ensure_cache_dir() if self._use_cache else None
         return Cache(folder and folder / name)
 
+    def _rule_options(self) -> dict[str, object]:
+        settings = self._settings
+        return {
+            "mode": settings.mode,
+            "colorama.enforce": settings.colorama_enforce,
+            "colorama.infer": settings.colorama_infer,
+            "colorama.window": settings.colorama_window,
+        }
+
     def _report_key(self) -> str:
         settings = self._settings
         options = (
@@ -134,6 +143,7 @@ class SourceChecker:
             settings.shared,
             settings.single_threaded,
             settings.mama_write_intent,
+            self._rule_options(),
             self._problems,
         )
         parts = [code_version(Path(__file__).parent.parent), ascii(options).encode()]
@@ -183,6 +193,7 @@ class SourceChecker:
                 settings.shared,
                 settings.single_threaded,
                 settings.mama_write_intent,
+                self._rule_options(),
             )
         else:
             for module in fresh.values():
