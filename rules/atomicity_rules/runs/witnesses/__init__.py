@@ -1,0 +1,1 @@
+"""From failing schedules to findings: the search, the cause, the token and the checked repair."""

@@ -1,0 +1,264 @@
+"""What a failing schedule comes from, as a finding. It runs in the process of that schedule."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+from atomicity._containers import Effect
+from atomicity._schedule.actors import BLOCK, Step
+from atomicity._schedule.endings import Endings
+from atomicity._schedule.trial import Trial
+from atomicity_report.merge import kin, short_name
+from atomicity_report.model import Finding, Fix, Place, Wait
+from atomicity_rules.runs.case import Case, holding, lines_text
+from atomicity_rules.runs.judge import judge
+from atomicity_rules.runs.locks.wording import innermost, others
+from atomicity_rules.runs.syntax import own_frames, point_of_frame
+from atomicity_rules.runs.witnesses.crossings import (
+    Crossing,
+    calls,
+    clash,
+    common_frames,
+    find_crossings,
+    is_access,
+    span_between,
+)
+from atomicity_rules.runs.witnesses.repairs import Repair, propose
+from atomicity_rules.runs.witnesses.table import doing, name_of_subject, place_of, witness_table
+from atomicity_rules.runs.witnesses.tokens import digest_of
+
+_MESSAGES = {
+    "lost-update": "another thread can change {} between this read and the write that builds on it",
+    "check-then-act": "another thread can change {} between this check and what depends on it",
+    "mutation-during-iteration": "another thread can change {} while this one iterates over it",
+    "shared-scratch": "another thread can overwrite {} before this one has read its own value back",
+    "torn-update": "another thread can use {} while this update is half done",
+    "data-race": "the test depends on which of two threads gets to {} first",
+}
+_MOST_FILES = 6
+
+
+@dataclass
+class Explanation:
+    finding: Finding | None = None
+    # A deadlock is a bug whatever other schedules do. A race takes one that passes.
+    is_race: bool = False
+    repairs: list[Repair] = field(default_factory=list)
+    # The files in which the schedule plays, with their digests.
+    files: dict[str, str] = field(default_factory=dict)
+
+
+def explain(case: Case, trial: Trial, proposes: bool) -> Explanation:
+    """For a trial that has failed, once its run is over."""
+    turns, endings = trial.scheduler.turns, trial.scheduler.endings
+    judged = judge(case.run, case.settings, "", case.test_paths).findings
+    crossings = find_crossings(turns.trace, endings.failed_at, trial.plan.remedy)
+    finding = _stuck(case, endings, judged, crossings)
+    explanation = Explanation(is_race=finding is None)
+    shown = [] if endings.deadlocks or endings.import_cycle else crossings[: max(len(turns.switches), 1)]
+    if finding is None and crossings:
+        finding = _race(case, judged, crossings)
+        explanation.repairs = propose(case, finding, crossings) if proposes else []
+    if finding is not None:
+        explanation.finding = replace(
+            finding,
+            severity="error",
+            evidence=tuple(sorted({*finding.evidence, "witnessed"})),
+            witness=witness_table(case, trial, shown),
+        )
+        paths = [finding.path, *(step.place.path for step in explanation.finding.witness)]
+        root = case.settings.root
+        explanation.files = {path: digest_of(root / path) for path in [*dict.fromkeys(paths)][:_MOST_FILES]}
+    return explanation
+
+
+def _stuck(
+    case: Case, endings: Endings, judged: Sequence[Finding], crossings: Sequence[Crossing]
+) -> Finding | None:
+    """The finding for a failure in which a task could not go on."""
+    if endings.import_cycle:
+        return _import_cycle(case, endings)
+    happened = [finding for finding in judged if "witnessed" in finding.evidence]
+    for finding in sorted(happened, key=lambda finding: finding.rule == "lock-leak"):
+        if kin(finding.rule) == "deadlock" or finding.rule == "lock-leak":
+            return finding
+    if endings.failure is not None and endings.failure.kind == "hang":
+        return _endless_wait(case, endings, judged, crossings)
+    is_awaited = any(stall.is_awaited for stall in endings.stalls)
+    return _endless_wait(case, endings, judged, crossings) if is_awaited else None
+
+
+def _import_cycle(case: Case, endings: Endings) -> Finding | None:
+    placed = [
+        (edge, place)
+        for edge in endings.import_cycle
+        if (place := innermost(case, edge.stack, f"waits here for the import of {edge.wanted}"))
+    ]
+    if not placed:
+        return None
+    # The edit belongs where the imports began, and not in the body of a module.
+    starts = [
+        case.place(frame, f"{edge.task.name} begins its import here")
+        for edge, _ in placed
+        for frame in [frame for frame in own_frames(edge.stack) if frame.code.co_name != "<module>"][:1]
+    ]
+    primary, names = (starts or [placed[0][1]])[0], sorted({edge.wanted for edge, _ in placed})
+    return case.finding(
+        "lock-order",
+        "error",
+        f"threads deadlocked by importing {' and '.join(names)} in opposite orders",
+        "the import locks",
+        primary,
+        related=others(primary, *starts, *(place for _, place in placed)),
+        stacks=tuple(case.stack(edge.task, f"imports {edge.wanted}", edge.stack) for edge, _ in placed),
+        cycle=tuple(
+            Wait(edge.task.name, "", f"the import of {edge.wanted}", place) for edge, place in placed
+        ),
+        fix=Fix("import these modules before the threads start, or hold one lock over every such import"),
+        witnessed=True,
+    )
+
+
+def _endless_wait(
+    case: Case, endings: Endings, judged: Sequence[Finding], crossings: Sequence[Crossing]
+) -> Finding | None:
+    # Those who wait for a task are stuck only because that one is.
+    stalls = sorted(endings.stalls, key=lambda stall: (stall.wait.awaited is not None, not stall.is_awaited))
+    placed = [
+        (stall, place) for stall in stalls if (place := innermost(case, stall.stack, "waits here forever"))
+    ]
+    if not placed:
+        return None
+    stall, primary = placed[0]
+    for finding in judged:
+        if finding.rule == "lost-wakeup" and _lines(finding) & {
+            (place.path, place.line) for _, place in placed
+        }:
+            return finding
+    missed = [
+        place_of(case, rival, f"another task {doing(rival)} here, too early")
+        for crossing in crossings[:1]
+        for rival in crossing.rivals_of(crossing.opening, crossing.closing)[:1]
+    ]
+    waiters = (replace(place, message=f"{other.task.name} waits here") for other, place in placed[1:4])
+    frames = own_frames(stall.stack)
+    return case.finding(
+        "lost-wakeup",
+        "error",
+        f"a thread waited on {'an' if stall.wait.kind[0] in 'ei' else 'a'} {stall.wait.kind}, "
+        "and no other was left to wake it",
+        f"the {stall.wait.kind} in {frames[0].function}",
+        primary,
+        function=frames[0].function,
+        related=others(primary, *missed, *waiters),
+        stacks=tuple(case.stack(other.task, "waits", other.stack) for other, _ in placed[:3]),
+        fix=Fix("check the condition and wait in one atomic step, and signal on every path that changes it"),
+        witnessed=True,
+    )
+
+
+def _lines(finding: Finding) -> set[tuple[str, int]]:
+    return {(finding.path, finding.line), *((place.path, place.line) for place in finding.related)}
+
+
+def _race(case: Case, judged: Sequence[Finding], crossings: Sequence[Crossing]) -> Finding:
+    """The observer's finding for the region that was broken or, if it has none, one from the steps."""
+    scored = [
+        (_fit(case, finding, crossing), -index, finding, crossing)
+        for index, crossing in enumerate(crossings[:4])
+        for finding in judged
+        if kin(finding.rule) == "race" and finding.rule != "data-race"
+    ]
+    score, _, finding, crossing = max(scored, key=lambda entry: entry[:2], default=(0, 0, None, crossings[0]))
+    if not score or finding is None:
+        return _from_steps(case, crossings[0])
+    known = _lines(finding)
+    added = [place for place in _places(case, crossing) if (place.path, place.line) not in known]
+    return replace(finding, related=(*finding.related, *others(Place(finding.path, finding.line), *added)))
+
+
+def _fit(case: Case, finding: Finding, crossing: Crossing) -> int:
+    """Zero unless the task stood inside the finding's region, or between two of its places."""
+
+    def passes(*steps: Step | None) -> set[tuple[str, int]]:
+        return {(case.path(frame.path), frame.line) for step in steps if step for frame in calls(step)}
+
+    first, last = finding.region or (finding.line, finding.line)
+    inside = any(path == finding.path and first <= line <= last for path, line in passes(crossing.pause))
+    ends = sum(bool(_lines(finding) & passes(step)) for step in (crossing.opening, crossing.closing))
+    names = {short_name(name_of_subject(step)) for step in (crossing.opening, crossing.closing) if step}
+    is_named = short_name(finding.variable) in names
+    if not (inside and (ends or is_named)) and not (is_named and ends == 2):
+        return 0
+    return (
+        3 * inside + 2 * is_named + ends + (finding.severity == "error") + ("witnessed" in finding.evidence)
+    )
+
+
+def _places(case: Case, crossing: Crossing) -> Iterator[Place]:
+    """The ends of the region, in its own function and inside calls, and the step that came between."""
+    opening, closing = crossing.opening, crossing.closing
+    frames = common_frames(opening, closing) if opening else None
+    for index, step in enumerate((opening, closing)):
+        if step is not None and step.spot.path:
+            words = f"{'then ' if index and opening else ''}{doing(step)} here"
+            if frames and frames[index] != calls(step)[-1]:
+                yield case.place(frames[index], words)
+                words += ", inside the call"
+            yield place_of(case, step, words)
+    rival = _rival(crossing)
+    if rival is not None and rival.spot.path:
+        locks = holding(hold.lock for hold in rival.holds)
+        yield place_of(case, rival, f"another task {doing(rival)} here meanwhile, {locks}")
+
+
+def _rival(crossing: Crossing) -> Step | None:
+    rivals = crossing.rivals_of(crossing.opening, crossing.closing)
+    return next((rival for rival in rivals if rival.writes), rivals[0] if rivals else None)
+
+
+def _from_steps(case: Case, crossing: Crossing) -> Finding:
+    opening, closing, rival = crossing.opening, crossing.closing, _rival(crossing)
+    span = span_between(opening or closing, closing)
+    places = [*_places(case, crossing)] or [place_of(case, crossing.pause, "is pre-empted here")]
+    primary = next((place for place in places if span and place.path == case.path(span.path)), places[0])
+    frames = common_frames(opening or closing, closing)
+    point = point_of_frame(frames[0]) if frames else None
+    name, rule = name_of_subject(opening or closing) or "what they share", _rule(crossing)
+    region = (span.first, span.last) if span and primary.path == case.path(span.path) else None
+    advice = "order the two steps with a join, an event or a lock"
+    if region and rule != "data-race":
+        advice = f"hold a lock over {lines_text(region)}, and the same lock wherever else this is used"
+    return case.finding(
+        rule,
+        "error",
+        _MESSAGES[rule].format(name),
+        name,
+        primary,
+        function=point.function if point else "",
+        region=region,
+        related=others(primary, *places),
+        stacks=tuple(
+            case.stack(step.member.task, doing(step), step.stack, (hold.lock for hold in step.holds))
+            for step in (opening or closing, rival)
+            if step is not None
+        ),
+        fix=Fix(advice),
+        witnessed=True,
+    )
+
+
+def _rule(crossing: Crossing) -> str:
+    opening, closing = crossing.opening, crossing.closing
+    if opening is None or closing.operation == BLOCK and not is_access(opening):
+        return "data-race"
+    if not isinstance(opening.operation, str) and opening.operation.effect is Effect.ITERATE:
+        return "mutation-during-iteration"
+    if not opening.writes:
+        is_update = (
+            closing.subject is opening.subject and closing.spot.site and closing.spot.site.intends_write
+        )
+        return "lost-update" if is_update else "check-then-act"
+    is_overwritten = any(rival.writes and clash(opening, rival) for rival in crossing.rivals)
+    return "shared-scratch" if is_overwritten and not closing.writes else "torn-update"

@@ -1,0 +1,73 @@
+"""The replay token: all that it takes to run one schedule of one test again."""
+
+from __future__ import annotations
+
+import base64
+import json
+import zlib
+from dataclasses import astuple, dataclass, field
+from pathlib import Path
+
+from atomicity._schedule.plans import Switch
+from atomicity_report.model import UserError
+
+_VERSION = "v1"
+_LARGEST = 1 << 20
+# Words that most tokens hold, which makes them shorter. Changing this changes the version.
+_COMMON = b'"mama" "deadlock","exception","AssertionError at test_ "0.t2" "0.j1","0.w2" tests/test_.py::test_",1,""]],"detect",[],'
+
+
+@dataclass(frozen=True)
+class Token:
+    test: str
+    switches: tuple[Switch, ...]
+    # The kind and the mark of the failure.
+    failure: tuple[str, ...]
+    # By path, the digests of the files in which the schedule plays.
+    files: dict[str, str] = field(default_factory=dict)
+    tolerated: tuple[str, ...] = ()
+    mode: str = "detect"
+    sources: tuple[str, ...] = ()
+    overrides: tuple[str, ...] = ()
+    threads: int = 0
+    # What pytest was given to collect, if other tests ran before this one.
+    arguments: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        packer = zlib.compressobj(9, zdict=_COMMON)
+        data = packer.compress(json.dumps(astuple(self), separators=(",", ":")).encode()) + packer.flush()
+        return f"{_VERSION}.{base64.urlsafe_b64encode(data).decode().rstrip('=')}"
+
+
+def read_token(text: str) -> Token:
+    version, _, body = text.strip().partition(".")
+    if version != _VERSION and version[:1] == "v" and version[1:].isdigit():
+        raise UserError(f"the replay token is of version {version[1:]}, and this release reads version 1")
+    try:
+        unpacker = zlib.decompressobj(zdict=_COMMON)
+        data = unpacker.decompress(base64.urlsafe_b64decode(body + "=="), _LARGEST)
+        if version != _VERSION or not unpacker.eof:
+            raise ValueError
+        test, switches, failure, files, tolerated, mode, sources, overrides, threads, arguments = json.loads(
+            data
+        )
+        words = [test, mode, *failure, *files, *files.values(), *tolerated, *sources, *overrides, *arguments]
+        shapes = {tuple(map(type, switch)) for switch in switches} - {(str, str, int, str)}
+        if shapes or len(failure) != 2 or type(threads) is not int or {*map(type, words)} != {str}:
+            raise ValueError
+    except (ValueError, TypeError, AttributeError, RecursionError, zlib.error):
+        raise UserError(
+            "the replay token is damaged or incomplete; copy the whole of it from the finding"
+        ) from None
+    return Token(
+        test, tuple(Switch(*switch) for switch in switches), tuple(failure), files, tuple(tolerated), mode,
+        tuple(sources), tuple(overrides), threads, tuple(arguments),
+    )  # fmt: skip
+
+
+def digest_of(path: Path) -> str:
+    """Empty for a file that cannot be read. Line endings do not count."""
+    try:
+        return format(zlib.crc32(path.read_bytes().replace(b"\r\n", b"\n")), "x")
+    except (OSError, ValueError):
+        return ""
