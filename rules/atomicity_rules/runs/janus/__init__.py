@@ -1,0 +1,5 @@
+"""The JANUS family: where transactions met, and what made them irrevocable."""
+
+from atomicity_rules.runs.janus.transactions import TITLE, judge, statistics, summary
+
+__all__ = ["TITLE", "judge", "statistics", "summary"]

@@ -1,0 +1,122 @@
+"""From the tallies of a run's engines to findings and counts."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from atomicity._instrument.loader import finder
+from atomicity._janus.events import Effect, Overlap, Tally
+from atomicity_report.model import Finding, Fix, Place
+from atomicity_rules.runs.case import Case, Verdict
+
+TITLE = "JANUS"
+_COUNTS = ("commits", "aborts", "irrevocable", "trained")
+_PATTERNS = {
+    "identity": "a task puts it back as it found it",
+    "reduction": "tasks only add to it",
+    "shared-as-local": "each task overwrites it before it reads it",
+    "equal-writes": "tasks write the same value",
+    "spurious-reads": "the write does not change what the reader does",
+}
+_SCRATCH_ADVICE = "make it a local variable, since only JANUS keeps one task from reading another's value"
+
+
+def tallies(case: Case) -> list[Tally]:
+    return [event for event in case.run.events if isinstance(event, Tally)]
+
+
+def judge(case: Case, verdicts: Sequence[Verdict] = ()) -> Iterator[Finding]:
+    overlaps = [overlap for tally in tallies(case) for overlap in tally.overlaps.values()]
+    totals = Counter[object]()
+    for overlap in overlaps:
+        totals[overlap.variable, overlap.pattern] += overlap.count
+    # One finding for each variable and pattern, at the place where it happened most.
+    for overlap in sorted(overlaps, key=lambda overlap: -overlap.count):
+        if (overlap.site or overlap.other_site) and (total := totals.pop((overlap.variable, overlap.pattern), 0)):
+            yield _commuting(case, overlap, total) if overlap.pattern else _conflict(case, overlap, total)
+    for tally in tallies(case):
+        yield from (_effect(case, effect) for effect in tally.effects.values() if effect.frame.path in finder.loaded)
+
+
+def places(case: Case, overlap: Overlap) -> tuple[Place, tuple[Place, ...]]:
+    site, other = overlap.site or overlap.other_site, overlap.other_site
+    assert site is not None
+    related = (case.place(other, f"the other task: {overlap.theirs}"),) if other and other is not site else ()
+    return case.place(site, f"this task: {overlap.mine}"), related
+
+
+def sequences(overlap: Overlap) -> str:
+    theirs = f"{{{overlap.theirs}}}" if overlap.theirs else "a change by an irrevocable task or a thread outside"
+    return f"{{{overlap.mine}}} against {theirs}"
+
+
+def _conflict(case: Case, overlap: Overlap, retries: int) -> Finding:
+    primary, related = places(case, overlap)
+    return case.finding(
+        "transaction-conflict",
+        "note",
+        f"tasks were retried for a conflict on {overlap.variable}: {sequences(overlap)}",
+        overlap.variable,
+        primary,
+        related=related,
+        notes=(f"it caused {retries} {'retry' if retries == 1 else 'retries'}",),
+        fix=Fix("update it without reading it, keep it in a local variable, or declare it with janus.relax()"),
+        witnessed=True,
+    )
+
+
+def _commuting(case: Case, overlap: Overlap, meetings: int) -> Finding:
+    primary, related = places(case, overlap)
+    assert overlap.pattern is not None
+    return case.finding(
+        "commuting-conflict",
+        "note",
+        f"transactions meet on {overlap.variable} and need no retry ({overlap.pattern}): "
+        f"{_PATTERNS[overlap.pattern]}",
+        overlap.variable,
+        primary,
+        related=related,
+        notes=(f"{sequences(overlap)}; write sets alone would have retried {meetings} commit(s) for it",),
+        fix=Fix(_SCRATCH_ADVICE) if overlap.pattern == "shared-as-local" else None,
+        witnessed=True,
+    )
+
+
+def _effect(case: Case, effect: Effect) -> Finding:
+    is_call = effect.what.endswith("()")
+    return case.finding(
+        "irrevocable-effect",
+        "note",
+        f"JANUS cannot undo {effect.what}, so the task waits for its turn here and keeps it",
+        effect.what,
+        case.place(effect.frame, "irrevocable from here on"),
+        notes=(f"{effect.count} task(s) became irrevocable here",),
+        fix=Fix(
+            "do it last in the task"
+            + (", or declare it with janus.pure() if a repeated call does no harm" if is_call else "")
+        ),
+        witnessed=True,
+    )
+
+
+def statistics(case: Case, test: str) -> dict[str, Any]:
+    counted = tallies(case)
+    return {
+        **{name: sum(tally.counts[name] for tally in counted) for name in _COUNTS},
+        "queries": sum(len(tally.queries) for tally in counted),
+        "misses": sum(len(tally.misses) for tally in counted),
+        "atomicity_broken_in": [test] if any(tally.counts["broken"] for tally in counted) else [],
+        "cache_damage": sorted({tally.damage for tally in counted if tally.damage}),
+    }
+
+
+def summary(stats: dict[str, Any]) -> Iterator[str]:
+    yield (
+        f"JANUS: {stats['commits']} commits, {stats['irrevocable']} of them irrevocable, {stats['aborts']} retries; "
+        f"{stats['queries']} queries of the cache, {stats['misses']} misses"
+    )
+    if stats["trained"]:
+        yield f"JANUS trained on {stats['trained']} pairs of sequences"
+    yield from stats["cache_damage"]
+    if stats["atomicity_broken_in"]:
+        yield f"JANUS had to break atomicity in: {', '.join(stats['atomicity_broken_in'])}"

@@ -1,0 +1,112 @@
+"""The mode: each thread and each job is a transaction, and `janus.run` has an engine to run on."""
+
+from __future__ import annotations
+
+import functools
+import threading
+import types
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from atomicity import _real
+from atomicity._janus.ambient import Ambient
+from atomicity._janus.attempt import local
+from atomicity._janus.batch import Worker
+from atomicity._janus.engine import DEFAULTS
+from atomicity._janus.events import Tally
+from atomicity._policy import Policy
+
+if TYPE_CHECKING:
+    from atomicity._containers import Operation
+    from atomicity._memory import Variable
+    from atomicity._run import Run
+    from atomicity._sites import Site
+    from atomicity._tasks import Task
+    from atomicity._waiting.seam import Wait
+
+
+class Janus(Policy):
+    guards_accesses = True
+    # Speculative code has probes of its own, and an attribute that nobody assigns needs no turn.
+    sees_constants = False
+    defaults = DEFAULTS
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self._ambient: Ambient | None = None
+        self._mutex = _real.allocate_lock()
+
+    @property
+    def ambient(self) -> Ambient:
+        """Made on demand, so that a test without threads pays nothing for it."""
+        with self._mutex:
+            if self._ambient is None:
+                self._ambient = Ambient(self.run)
+            return self._ambient
+
+    def body(self, task: Task, function: Callable[..., Any]) -> Callable[..., Any]:
+        if type(function) is types.MethodType:
+            if type(function.__self__) is Worker:
+                return function
+            if function.__func__ is _THREAD_RUN:
+                return functools.partial(_run_target, self.ambient, task, function.__self__)
+        return functools.partial(self.ambient.run_task, task, function)
+
+    def finish(self) -> None:
+        if self._ambient is not None:
+            self._ambient.finish()
+
+    def warnings(self) -> list[str]:
+        return [text for event in self.run.events if isinstance(event, Tally) for text in event.notices]
+
+    def protected(self, variable: Variable, sites: Sequence[Site]) -> bool:
+        return self._ambient is not None and variable.gate not in self._ambient.unprotected
+
+    def access(self, task: Task, site: Site, variable: Variable, operation: Operation, key: Hashable) -> bool:
+        ambient, member = self._ambient, local.member
+        if ambient is None:
+            return True
+        if member is not None and member.engine is ambient:
+            # While it speculates, only a finalizer can get here.
+            return member.attempt is None and ambient.access(member, site, variable, operation)
+        if ambient.members and operation.writes:
+            ambient.unprotected.add(variable.gate)
+        return True
+
+    def waits(self, task: Task, wait: Wait) -> None:
+        member = local.member
+        if member is not None and member.engine.run is self.run:
+            member.engine.waits(member, wait)
+        elif self._ambient is not None and task.kind != "tool":
+            self._ambient.outsider_waits(task, wait)
+
+    def resumed(self, task: Task, wait: Wait) -> None:
+        member = local.member
+        if member is not None:
+            member.engine.resumed(member, wait)
+        if self._ambient is not None:
+            self._ambient.outsider_resumed(task, wait)
+
+    def ordered(self, task: Task, kind: str, blocking: bool) -> None:
+        if local.member is not None and not blocking:
+            local.member.signals = True
+
+    def polled(self, task: Task) -> None:
+        member = local.member
+        if member is not None and member.engine is self._ambient:
+            self.ambient.asked_in_vain(member)
+
+
+_THREAD_RUN = threading.Thread.run
+
+
+def _run_target(engine: Ambient, task: Task, thread: Any) -> None:
+    """As `Thread.run`, which cannot be retried, since it forgets its target."""
+    try:
+        if thread._target is not None:
+            engine.run_task(task, thread._target, *thread._args, **thread._kwargs)
+    finally:
+        del thread._target, thread._args, thread._kwargs
+
+
+POLICY = Janus

@@ -1,0 +1,110 @@
+"""Finds the twin of a function. A module's twins are compiled when a task first calls into it."""
+
+from __future__ import annotations
+
+import inspect
+import os
+from collections.abc import Iterator
+from types import CodeType, FunctionType
+
+from atomicity import _real
+from atomicity._instrument.compiling import compile_module
+from atomicity._instrument.loader import Loaded, finder
+from atomicity._instrument.rewriter import Rewriter
+from atomicity._janus.speculation.rewriter import twin_rewriter
+from atomicity._waiting.seam import held_up
+
+_ASYNCHRONOUS = inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR | inspect.CO_ITERABLE_COROUTINE
+
+
+class Twins:
+    def __init__(self) -> None:
+        # By the address of one code object: that object, which keeps the address, and its counterpart.
+        self._twins: dict[int, tuple[CodeType, CodeType | None]] = {}
+        self._originals: dict[int, tuple[CodeType, CodeType]] = {}
+        self.reset()
+
+    def reset(self) -> None:
+        self._mutex = _real.allocate_rlock()
+        self.is_compiling = False
+
+    def of(self, function: FunctionType) -> FunctionType | None:
+        """None if the function is not instrumented, or is a coroutine."""
+        code = function.__code__
+        entry = self._twins.get(id(code)) or self._find(code)
+        if entry is None or entry[1] is None:
+            return None
+        twin = FunctionType(
+            entry[1], function.__globals__, function.__name__, function.__defaults__, function.__closure__
+        )
+        twin.__kwdefaults__, twin.__qualname__ = function.__kwdefaults__, function.__qualname__
+        return twin
+
+    def restore(self, function: FunctionType) -> FunctionType:
+        """A function that a twin has just made may outlive the attempt, so it gets the ordinary code."""
+        entry = self._originals.get(id(function.__code__))
+        if entry is not None:
+            function.__code__ = entry[1]
+        return function
+
+    def _find(self, code: CodeType) -> tuple[CodeType, CodeType | None] | None:
+        module, rewriter = finder.loaded.get(code.co_filename), finder.rewriter
+        if module is None or rewriter not in module.code:
+            return None
+        with held_up, self._mutex:
+            if id(module.code[rewriter]) not in self._twins:
+                self.is_compiling = True
+                try:
+                    self._compile(module, rewriter)
+                finally:
+                    self.is_compiling = False
+        return self._twins.get(id(code))
+
+    def _compile(self, module: Loaded, rewriter: type[Rewriter]) -> None:
+        code, complaints, *_ = compile_module(
+            module.source,
+            module.path,
+            twin_rewriter(rewriter),
+            preparation=module.preparation,
+            cache_folder=finder.cache_folder,
+            is_script=module.is_script,
+        )
+        fresh = [complaint for complaint in complaints if complaint not in finder.complaints]
+        # Code that could not be rewritten comes back plain, and must never pass for a twin.
+        twins = {} if fresh else {_identity(twin): twin for twin in _nested(code) if _is_twin(twin)}
+        finder.complaints += [f"JANUS cannot speculate in it, since {complaint}" for complaint in fresh]
+        top = module.code[rewriter]
+        for original in _nested(top):
+            identity = _identity(original)
+            twin = None if identity is None or original.co_flags & _ASYNCHRONOUS else twins.get(identity)
+            self._twins[id(original)] = original, twin
+            if twin is not None:
+                self._originals[id(twin)] = twin, original
+        self._twins[id(top)] = top, None
+
+
+def _is_twin(code: CodeType) -> bool:
+    return "janus" in code.co_names
+
+
+def _identity(code: CodeType) -> object:
+    """Lambdas on one line are told apart by where they end. None if the interpreter keeps no columns."""
+    end: object = None
+    if code.co_name == "<lambda>":
+        end = max(((line, column) for _, line, _, column in code.co_positions() if line and column), default=None)
+        if end is None:
+            return None
+    parameters = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+    return code.co_qualname, code.co_firstlineno, code.co_freevars, parameters, end
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    for value in code.co_consts:
+        if isinstance(value, CodeType):
+            yield value
+            yield from _nested(value)
+
+
+twins = Twins()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=twins.reset)
