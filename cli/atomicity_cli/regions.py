@@ -1,4 +1,4 @@
-"""`atomicity regions`: each function's candidate atomic regions, colorcheck sites and exit points."""
+"""`atomicity regions`: each function's candidate atomic regions, colorchecks and exits, and the colors."""
 
 import argparse
 import json
@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from atomicity_analyzer.colors.census import census
+from atomicity_analyzer.colors.overview import colors_in, describe_census
 from atomicity_analyzer.outline import FunctionOutline, Span
 from atomicity_cli.options import tell
 from atomicity_report.files import project_path
@@ -38,14 +40,24 @@ def run(args: argparse.Namespace) -> int:
         for file in found.files
         if checker.is_current(file)
     }
+    project = checker.project()
+    colors = {module.label: colors_in(project, path) for path, module in project.modules.items()}
     if args.format == "json":
-        files = [{"path": path, "functions": _plain(functions)} for path, functions in outlines.items()]
-        json.dump({"version": VERSION, "files": files, "problems": problems}, sys.stdout, indent=2)
+        files = [
+            {"path": path, "functions": _plain(functions), "colors": _plain(colors[path])}
+            for path, functions in outlines.items()
+        ]
+        shown = {"version": VERSION, "files": files, "sections": census(project), "problems": problems}
+        json.dump(shown, sys.stdout, indent=2)
         print()
     else:
         for path, functions in outlines.items():
             for line in (line for function in functions for line in _describe(path, function)):
                 print(printable(line))
+            for color in colors[path]:
+                print(printable(f"{path}:{color.line}: {color}"))
+        if (counts := census(project))["sections"]:
+            print(describe_census(counts))
         if not any(outlines.values()):
             tell("no functions found")
     for problem in problems:

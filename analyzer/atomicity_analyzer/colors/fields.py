@@ -45,7 +45,7 @@ class Fields:
     def _survey(self) -> None:
         functions = sorted(self._module.functions.values(), key=lambda f: f.name not in CONSTRUCTORS)
         stores = [(f, event) for f in functions for event in f.events if event.op is Op.STORE]
-        per_instance = set()
+        per_instance: set[tuple[str, str]] = set()
         for function, event in stores:
             cls, through_class = self._receiver_class(function, event.ref[:-1])
             if cls is not None:

@@ -192,8 +192,7 @@ class Arbiter:
             self.broken.add(owner.color)
             key = loop or owner.entry
             if key not in self.breaks:
-                stack = frame and capture_stack(frame)
-                self.breaks[key] = Stall(cause, _contention(request, owner), loop, stack)
+                self.breaks[key] = Stall(cause, _contention(request, owner), loop)
         self._rob(request, owner)
 
     def _rob(self, request: Request, owner: Section) -> None:

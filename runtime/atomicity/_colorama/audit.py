@@ -12,7 +12,7 @@ from atomicity._colorama.events import MOST_RECORDS, ColorDeadlock, Contention, 
 from atomicity._colorama.palette import Color
 from atomicity._colorama.sections import BUILDERS, Holder, Section, is_subroutine, place_of
 from atomicity._memory import Variable
-from atomicity._sites import Frame, Site, Stack, capture_stack
+from atomicity._sites import Frame, Site
 
 _NEAREST = 6
 
@@ -43,10 +43,9 @@ class Usage:
 
 @dataclass(frozen=True)
 class _Nesting:
-    """`held.task` went on to enter another color, at `stack`."""
+    """`held.task` went on to enter another color."""
 
     held: Held
-    stack: Stack
     guards: frozenset[object]
     slot: int
     time: int
@@ -123,7 +122,7 @@ class Audit:
                     # Order learned from the colored data itself is the luck of this run.
                     known = task.clock.copy() if task.kind == "main" else holder.start_clock
                     by_task[task] = _Nesting(
-                        Held.of(other), capture_stack(), task.locks().union(colors), task.slot, task.time, known
+                        Held.of(other), task.locks().union(colors), task.slot, task.time, known
                     )  # fmt: skip
 
     def used(self, color: Color, site: Site, variable: Variable, writes: bool) -> None:
@@ -150,8 +149,8 @@ class Audit:
                 seen.add(key)
                 yield ColorDeadlock(
                     (
-                        Contention(one.held, other.held.task, other.stack),
-                        Contention(other.held, one.held.task, one.stack),
+                        Contention(one.held, other.held.task, other.held.stack),
+                        Contention(other.held, one.held.task, one.held.stack),
                     ),
                     happened=False,
                 )

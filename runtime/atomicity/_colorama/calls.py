@@ -40,7 +40,7 @@ def _checked(verb: str, value: object, fields: Iterable[str] | None) -> tuple[st
     info = info_of(value)
     if not palette.is_colorable(value):
         raise TypeError(
-            f"colorama.{verb}() cannot color an immutable {info.name}: color the object or the field that holds it"
+            f"colorama.{verb}() cannot color an immutable {info.name}: color what holds it, or that field"
         )
     if fields is None:
         return None

@@ -1,4 +1,4 @@
-"""Colors that enforce nothing, and only check a lock-based program (section 6.2) and measure it (section 8)."""
+"""Colors that enforce nothing, and only check lock-based code (section 6.2) and measure it (section 8)."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import ast
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from types import FrameType
+from types import CodeType, FrameType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from atomicity import _tasks
@@ -19,7 +19,7 @@ from atomicity._colorama.policy import Colorama
 from atomicity._colorama.rewriter import ColorRewriter, call_hook, followed_by, without_line
 from atomicity._colorama.sections import BUILDERS, Entry, Holder, place_of
 from atomicity._containers import Operation
-from atomicity._memory import Variable
+from atomicity._memory import Variable, watched
 from atomicity._sites import Frame, Site, user_frame
 from atomicity._tasks import Hold, Task
 
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from atomicity._run import Run
 
 _MOST_COLORS = 8
+_STARTERS = frozenset({"Thread", "ThreadPoolExecutor", "submit"})
 
 
 class Use(NamedTuple):
@@ -37,12 +38,11 @@ class Use(NamedTuple):
 
 @dataclass(frozen=True)
 class Unlocked:
-    """Rule 1. `alone` if no other task was running."""
+    """Rule 1. `is_setup` if a test, or what starts the tasks, did it while no other task was running."""
 
     use: Use
     function: str
-    writes: bool
-    alone: bool
+    is_setup: bool
 
 
 @dataclass(frozen=True)
@@ -177,8 +177,9 @@ class Meter(Matcher):
             return
         if use.color not in span.uses and len(span.uses) >= _MOST_COLORS:
             return
-        if use.color not in span.uses and span.uses and len(holds) == 1:
-            first = next(iter(next(iter(span.uses.values())).values()))
+        others = [color for color in span.uses if color is not use.color and not color.inferred]
+        if others and len(holds) == 1 and not use.color.inferred and span.taken not in self.mixed:
+            first = next(iter(span.uses[others[0]].values()))
             self.mixed.setdefault(span.taken, Mixed(span.lock, span.taken, (first, use)))
         # Under a lock that stays held, two inner sections leave no gap.
         outermost = spans.get(holds[0], span)
@@ -212,18 +213,22 @@ class Checking(Colorama):
 
     def access(self, task: Task, site: Site, variable: Variable, operation: Operation, key: Hashable) -> bool:
         self.meter.progress(task).time += 1
-        color = self.colors.of_variable(variable, site.path)
+        color = self.colors.of_variable(variable, site.path) or self.colors.claim(variable, site)
         if color is None:
             return False
         if variable.gate is variable:
             self.colors.lend(variable, color)
+            # A field that never changes, such as the lock of a colored object, needs no lock.
+            if not operation.writes and variable.key not in watched:
+                return False
         use, holds = Use(color, site, variable_name(variable, site)), task.held()
         if holds:
             self.meter.used(task, holds, use)
         elif not _is_building(variable, task):
             alone = all(other is task or other.kind in ("tool", "worker") for other in tuple(_tasks.live))
-            function = user_frame().f_code.co_name
-            self._unlocked.setdefault((site, alone), Unlocked(use, function, operation.writes, alone))
+            if (site, alone) not in self._unlocked:
+                code = user_frame().f_code
+                self._unlocked[site, alone] = Unlocked(use, code.co_qualname, alone and _is_driver(code))
         return False
 
     def check(self, task: Task, colors: Sequence[Color], entry: Entry, frame: FrameType) -> None:
@@ -232,6 +237,11 @@ class Checking(Colorama):
     def leave(self, holder: Holder, frame: FrameType | None, why: str) -> None:
         holder.by_frame.pop(frame, None)
         self.meter.exited(holder, frame)
+
+
+def _is_driver(code: CodeType) -> bool:
+    is_named_so = code.co_name.lower().startswith(("test", "setup", "teardown", "main", "<module>"))
+    return is_named_so or not _STARTERS.isdisjoint(code.co_names)
 
 
 def _is_building(variable: Variable, task: Task) -> bool:

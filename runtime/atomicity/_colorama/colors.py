@@ -43,7 +43,7 @@ class Colors:
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        self._infers: bool = run.settings["colorama.infer"] and run.hint_source is not None
+        self._infers: bool = run.settings["colorama.infer"]
         # Types, by id, none of whose instances has a color. A colorcheck of one returns at once.
         self.colorless: dict[int, type | None] = dict.fromkeys(SCALARS)
         self._painted_types = set[int]()
@@ -212,7 +212,7 @@ def _new_color(placed: Placed, owner: str = "") -> Color:
     path, group = placed
     owner = owner or group.owner.rpartition(".")[2] or declarations.module_name(path)
     color = Color(f"{owner}.{group.name}", inferred=True)
-    color.spans = group.spans
+    color.home, color.spans = (path, group.scope, group.owner.rpartition(".")[2], group.name), group.spans
     return color
 
 

@@ -13,7 +13,7 @@ import sys
 import types
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from atomicity._colorama import comments, palette
 from atomicity._colorama.comments import Group
@@ -125,7 +125,7 @@ def homes(value: object) -> Iterator[tuple[str, str, str]]:
             yield path, "module", ""
         return
     is_class = issubclass(type(value), type)
-    for base in type_mro(value if is_class else type(value)):
+    for base in type_mro(cast(type, value) if is_class else type(value)):
         path = _path_of(base)
         if path in finder.loaded:
             yield path, "class" if is_class else "instance", _qualified_name(base).replace(".<locals>", "")

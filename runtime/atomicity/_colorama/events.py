@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from atomicity._colorama.palette import Color
-from atomicity._colorama.sections import Entry, Section, place_of
-from atomicity._sites import Frame, Site, Stack
+from atomicity._colorama.sections import Entry, Section, running_frame
+from atomicity._sites import Frame, Site, Stack, capture_stack
 from atomicity._tasks import Task
 
 # "idle" is no stall that anyone hears of: an inferred color, held outside the lines that it is for.
@@ -19,18 +19,21 @@ MOST_RECORDS = 5000
 
 @dataclass(frozen=True)
 class Held:
-    """`task` has had `color` since `entry`, in a subroutine that had got as far as `reached`."""
+    """`task` has had `color` since `entry`, and had got as far as `stack`."""
 
     color: Color
     task: Task
     entry: Entry
-    reached: Frame | None
+    stack: Stack
     last_use: Site | None
 
     @classmethod
     def of(cls, section: Section) -> Held:
-        frame = section.frame
-        return cls(section.color, section.holder.task, section.entry, frame and place_of(frame), section.site)
+        task = section.holder.task
+        frame = running_frame(task)
+        return cls(
+            section.color, task, section.entry, capture_stack(frame) if frame else Stack(()), section.site
+        )
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ class Contention:
 
 @dataclass(frozen=True)
 class ColorDeadlock:
-    """If it `happened`, the first contention's holder lost its color. `locks` are the program's, in the cycle."""
+    """If it `happened`, the first holder lost its color. `locks` are the program's own in the cycle."""
 
     contentions: tuple[Contention, ...]
     locks: tuple[str, ...] = ()
@@ -68,7 +71,6 @@ class Stall:
     cause: StallCause
     contention: Contention
     loop: Site | None
-    holder_stack: Stack | None
 
     def __str__(self) -> str:
         return f"Colorama section without an end: {self.contention}"
@@ -76,7 +78,7 @@ class Stall:
 
 @dataclass(frozen=True)
 class Reentry:
-    """A subroutine made the call `first`, in which a section ended, and entered the color again at `second`."""
+    """A section ended in the call `first`, and the caller entered the color again at `second`."""
 
     color: Color
     first: Frame

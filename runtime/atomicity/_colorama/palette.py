@@ -20,7 +20,7 @@ _FIRST_SWEEP = 64
 
 
 class Color:
-    __slots__ = ("inferred", "is_worn", "key", "name", "number", "spans", "wearers", "__weakref__")
+    __slots__ = ("home", "inferred", "is_worn", "key", "name", "number", "spans", "wearers", "__weakref__")
 
     def __init__(self, name: str, key: str | int | None = None, *, inferred: bool = False) -> None:
         self.name = name  # for messages
@@ -32,6 +32,8 @@ class Color:
         self.is_worn: Callable[[], object] = lambda: True
         if self.wearers is not None:
             self.is_worn = self.wearers.__len__
+        # For an inferred color: the file, scope, owner and name of its group.
+        self.home: tuple[str, ...] = ()
         self.spans: tuple[tuple[str, int, int], ...] = ()  # as a `Group` has them
 
     def __repr__(self) -> str:

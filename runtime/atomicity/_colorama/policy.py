@@ -82,7 +82,7 @@ class Colorama(Policy):
         from atomicity._colorama.rewriter import ColorRewriter
 
         variant = _variant(settings)
-        return variant.REWRITER if variant else ColorRewriter  # type: ignore[no-any-return]
+        return variant.REWRITER if variant else ColorRewriter
 
     def start(self) -> None:
         for complaint in declarations.survey.update():

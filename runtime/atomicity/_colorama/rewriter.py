@@ -9,19 +9,19 @@ from typing import Any, TypeVar
 from atomicity._colorama import comments
 from atomicity._colorama.declarations import module_name
 from atomicity._colorama.stalls import BOUNDED, OPEN_ENDED
+from atomicity._containers import METHOD_NAMES
 from atomicity._instrument import building as build
 from atomicity._instrument.building import at, at_start, constant
 from atomicity._instrument.comments import ANNOTATION, THEN
 from atomicity._instrument.rewriter import Module, Rewriter
 from atomicity._instrument.scopes import Comprehension, Function, is_plain
-from atomicity._containers import METHOD_NAMES
 
 Node = TypeVar("Node", bound=ast.AST)
 
 # What these give is new or immutable, so it has no color.
 _UNCOLORED = (
-    ast.Constant, ast.JoinedStr, ast.List, ast.Tuple, ast.Dict, ast.Set, ast.ListComp, ast.DictComp, ast.SetComp,
-    ast.GeneratorExp, ast.Lambda, ast.Compare, ast.UnaryOp,
+    ast.Constant, ast.JoinedStr, ast.List, ast.Tuple, ast.Dict, ast.Set, ast.ListComp, ast.DictComp,
+    ast.SetComp, ast.GeneratorExp, ast.Lambda, ast.Compare, ast.UnaryOp,
 )  # fmt: skip
 # A call of one of these is itself an access to its argument, or calls a special method of it.
 _ACCESSING = frozenset(

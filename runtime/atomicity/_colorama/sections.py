@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from types import FrameType
 from typing import TYPE_CHECKING, Any
 
+from atomicity import _real
 from atomicity._colorama.palette import Color
 from atomicity._sites import Frame, Site
 
@@ -33,7 +34,8 @@ class Section:
     """Only its task changes it, but for `held`, which the arbiter clears when it takes the color away."""
 
     __slots__ = (
-        "call_spans", "color", "ended", "entry", "frame", "held", "holder", "reads", "site", "tenure", "touched",
+        "call_spans", "color", "ended", "entry", "frame", "held", "holder", "reads", "site", "tenure",
+        "touched",
     )  # fmt: skip
 
     def __init__(self, color: Color, holder: Holder, frame: FrameType | None, entry: Entry) -> None:
@@ -135,7 +137,7 @@ def place_of(frame: FrameType) -> Frame:
 
 
 def running_frame(task: Task) -> FrameType | None:
-    return sys._current_frames().get(task.ident)
+    return sys._getframe() if task.ident == _real.get_ident() else sys._current_frames().get(task.ident)
 
 
 def is_at_work(section: Section, frame: FrameType | None) -> bool:
