@@ -27,8 +27,13 @@ def require_fix(args: argparse.Namespace) -> None:
 
 
 def shown(report: Report, settings: Settings) -> list[Finding]:
-    """Fixes change only what the user would have been shown: no hidden note, nothing in the baseline."""
-    return view_for(settings, settings.fail_on or "error").visible(report)
+    """Fixes change only what the user would have been shown: no hidden note, nothing in the baseline.
+
+    The exception is Colorama's inferred colors, which are notes and which `--fix` is asked to write down.
+    """
+    visible = view_for(settings, settings.fail_on or "error").visible(report)
+    inferred = [finding for finding in report.findings if finding.rule == "uncolored-shared"]
+    return visible + [finding for finding in inferred if finding not in visible]
 
 
 def tell_fixed(fixed: int, files: int, refused: Iterable[tuple[Finding, str]]) -> None:

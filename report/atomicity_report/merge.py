@@ -49,9 +49,12 @@ def combine(findings: Iterable[Finding]) -> Finding:
     """One finding from several of the same cause. The most severe and best proven gives the words."""
     ranked = sorted(findings, key=_rank)
     lead = ranked[0]
-    fixes = [finding.fix for finding in ranked if finding.fix]
+    # A witness's fix has been tried, and another pass's may be the very one that failed.
+    tried = [finding.fix for finding in ranked if finding.fix and finding.replay and finding.rule in _RACES]
+    fixes = tried or [finding.fix for finding in ranked if finding.fix]
     # A witness and its replay token belong together.
-    proof = next((finding for finding in ranked if finding.witness or finding.replay), lead)
+    proofs = [finding for finding in ranked if finding.witness or finding.replay]
+    proof = max(proofs, key=lambda finding: bool(finding.fix and finding.fix.verified), default=lead)
     return replace(
         lead,
         evidence=tuple(kind for kind in EVIDENCE if any(kind in finding.evidence for finding in ranked)),

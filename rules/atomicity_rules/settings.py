@@ -17,7 +17,7 @@ from atomicity_rules.patterns import matcher
 
 MODES = ("detect", "mama", "colorama", "janus")
 LEVELS = (*SEVERITIES, "never")
-_SECTIONS = ("mama", "colorama", "janus", "delay")
+_SECTIONS = ("mama", "colorama", "janus", "delay", "explore")
 
 
 @dataclass(frozen=True)
@@ -97,6 +97,9 @@ class Settings:
     colorama_infer: bool = _setting(bool, True, "Add the analyzer's inferred colors to the explicit ones.")
     colorama_enforce: bool = _setting(bool, True, "If false, only check lock-based code against its colors.")
     colorama_window: int = _setting(int, 1, "The N of the exit-policy heuristic.")
+    colorama_patience: float = _setting(
+        float, 0.25, "Seconds that a holder may stall before it loses its color."
+    )
 
     janus_detection: str = _setting(str, "sequence", "How conflicts are detected.", "sequence", "write-set")
     janus_on_miss: str = _setting(
@@ -105,7 +108,13 @@ class Settings:
     janus_cache: Path | None = _setting(Path, None, "The file of commutativity conditions.")
     janus_train: bool = _setting(bool, False, "Fill that file from this run.")
     janus_abstraction: bool = _setting(bool, True, "Generalize trained sequences over their repeats.")
-    janus_infer_relaxations: bool = _setting(bool, False, "Infer RAW and WAW relaxations in unordered runs.")
+    janus_infer_relaxations: bool = _setting(bool, True, "Infer RAW and WAW relaxations in unordered runs.")
+
+    explore_seconds: float = _setting(float, 30.0, "The longest search of one test's schedules, in seconds.")
+    explore_patience: float = _setting(
+        float, 15.0, "Seconds that a schedule may stand still before it is inconclusive.", minimum=0.1
+    )
+    explore_fork: bool = _setting(bool, True, "Start each schedule from a fork, with fresh module state.")
 
     def flat(self) -> dict[str, object]:
         """Every setting by its key, as plain data: paths are absolute strings."""

@@ -15,7 +15,7 @@ UNUSED = "unused-ignore"
 
 _DIRECTIVE = re.compile(r"#\s*atomicity\s*:\s*ignore(?![\w-])(?:\s*\[(?P<names>[^\]#]*)\]?)?")
 _ANY_DIRECTIVE = re.compile(r"#\s*atomicity\s*:\s*(?P<word>[\w-]+)")
-_WORDS = ("ignore", "guarded-by", "shared", "single-threaded", "release", "downgrade", "acquire", "color")
+_WORDS = "ignore guarded-by shared single-threaded release downgrade acquire color colorcheck".split()
 
 
 @dataclass

@@ -119,6 +119,8 @@ class Shadow:
         if variable is None:
             if len(self.items) > MOST_KEYS:
                 key, vague = Part.REST, True
+            elif self.items is self.fields and type(key) is str:  # an attribute, by way of `__dict__`
+                watched.add(key)
             variable = Variable(self, key, self.contents().gate)
             variable.vague = vague
             variable = self.items.setdefault(key, variable)

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import _thread
 import builtins
+import contextlib
+import importlib.util
 import sys
 import types
 from collections.abc import Callable, Container
@@ -293,6 +295,16 @@ def named(value: Any, name: str) -> Any:
     """`self.lock = named(Lock(), "Class.lock")`"""
     locks.name_lock(value, name)
     return value
+
+
+def importing(name: Any, site: str) -> Any:
+    """`import_module(importing(name, site))`, and before an `import` statement in a function."""
+    run, task = state.run, current()
+    if on and run is not None and not task.muted and type(name) is str:
+        with contextlib.suppress(ImportError):
+            package = dict.get(_frame(1).f_globals, "__package__")
+            run.locking.importing(task, importlib.util.resolve_name(name, package))
+    return name
 
 
 def annotate(site: str, verb: str, form: str, closure: Callable[[], Any]) -> None:

@@ -126,13 +126,16 @@ def capture_stack(frame: FrameType | None = None) -> Stack:
     key = tuple(parts)
     stack = _stacks.get(key)
     if stack is None:
-        frames = []
+        frames, is_replaced = [], False
         frame = start
         for offset in key[1::2]:
             if frame is None:  # another thread's frame has returned meanwhile
                 break
-            if not frame.f_code.co_filename.startswith(_RUNTIME_FOLDER):
+            is_ours = frame.f_code.co_filename.startswith(_RUNTIME_FOLDER)
+            if not is_ours and not is_replaced:
                 frames.append(Frame(frame.f_code, offset))
+            # A subroutine that runs as a transaction is on the stack twice.
+            is_replaced = is_ours and frame.f_code.co_name == "stand_in_for_caller"
             frame = frame.f_back
         stack = _canonical(tuple(frames))
         _stacks[key] = stack

@@ -94,9 +94,12 @@ class TypeInfo:
             return Storage.INSTANCE
         if type(found) is types.MemberDescriptorType:
             return Storage.SLOT
-        if type_attribute(type(found), "__get__") is None:
+        getter = type_attribute(type(found), "__get__")
+        if getter is None:
             return Storage.INSTANCE_OR_CLASS
-        return Storage.NOWHERE
+        # A cached property: the instance's own value hides it.
+        is_lazy = type(getter) is types.FunctionType and type_attribute(type(found), "__set__") is None
+        return Storage.INSTANCE if is_lazy else Storage.NOWHERE
 
 
 _IMMUTABLE_BY_ID = frozenset(map(id, _IMMUTABLE))

@@ -8,6 +8,7 @@ from pathlib import Path
 from atomicity_report.merge import merge_findings, same_cause
 from atomicity_report.model import Finding, Report
 from atomicity_report.storage import from_data, to_data
+from atomicity_rules.runs.findings import deserves_corroboration
 from atomicity_rules.settings import Settings, load_settings
 from atomicity_rules.source.engine import SourceChecker
 from atomicity_rules.source.fixes import hold_lock
@@ -16,7 +17,7 @@ _MENDED_BY_A_LOCK = ("lost-update", "check-then-act", "unguarded-access", "torn-
 
 
 def corroborated(findings: list[Finding], settings: Settings) -> list[Finding]:
-    serious = [finding for finding in findings if finding.severity != "note"]
+    serious = list(filter(deserves_corroboration, findings))
     # The frames and the places where tasks began show the static pass why the code is shared.
     places = (
         place

@@ -226,8 +226,11 @@ def parameters(body: Body) -> list[str]:
     return [parameter.arg for parameter in every if parameter and parameter.arg not in ("self", "cls")]
 
 
-def is_caught(point: Point, *names: str) -> bool:
-    """Whether the function handles one of these exceptions there, other than by raising it again."""
+def is_caught(point: Point, *names: str, for_good: bool = False) -> bool:
+    """Whether the function handles one of these exceptions there, other than by raising it again.
+
+    With `for_good`, raising another in its place does not count either.
+    """
     wanted = {*names, "Exception", "BaseException"}
 
     def names_one(node: ast.AST) -> bool:
@@ -238,7 +241,8 @@ def is_caught(point: Point, *names: str) -> bool:
     for parent, child in point.source.ancestors(point.node):
         if isinstance(parent, ast.Try) and child in parent.body:
             for handler in parent.handlers:
-                reraises = isinstance(handler.body[-1], ast.Raise) and handler.body[-1].exc is None
+                ending = handler.body[-1]
+                reraises = isinstance(ending, ast.Raise) and (for_good or ending.exc is None)
                 if (handler.type is None or names_one(handler.type)) and not reraises:
                     return True
         if isinstance(parent, ast.With) and any(

@@ -10,13 +10,22 @@ from atomicity._run import Run
 from atomicity_report.merge import merge
 from atomicity_report.model import SEVERITIES, Finding, Report
 from atomicity_rules.runs.case import Case, Verdict, lines_text
-from atomicity_rules.runs.locks import deadlock, lock_leak, lock_order, lost_wakeup, wait_holding_lock
+from atomicity_rules.runs.locks import (
+    deadlock,
+    import_order,
+    lock_leak,
+    lock_order,
+    lost_wakeup,
+    wait_holding_lock,
+)
 from atomicity_rules.runs.races import (
     check_then_act,
     data_race,
     lost_update,
+    markers,
     mutation_during_iteration,
     shared_scratch,
+    stale_fill,
     torn_update,
     unsafe_publication,
 )
@@ -24,10 +33,10 @@ from atomicity_rules.settings import Settings
 
 # Of two findings with one root cause and one severity, the earlier rule's is kept.
 _RACES = (
-    check_then_act, lost_update, mutation_during_iteration, unsafe_publication, shared_scratch, torn_update,
-    data_race,
+    check_then_act, stale_fill, lost_update, mutation_during_iteration, unsafe_publication, shared_scratch,
+    markers, torn_update, data_race,
 )  # fmt: skip
-_LOCKS = (deadlock, lock_order, wait_holding_lock, lock_leak, lost_wakeup)
+_LOCKS = (deadlock, lock_order, import_order, wait_holding_lock, lock_leak, lost_wakeup)
 
 
 class Family(Protocol):
@@ -109,7 +118,7 @@ def _explains(kept: Verdict, other: Verdict) -> bool:
 
 def _distinct(findings: Iterable[Finding]) -> list[Finding]:
     kept: dict[object, Finding] = {}
-    for finding in findings:
+    for finding in sorted(findings, key=lambda finding: -SEVERITIES.index(finding.severity)):
         key = finding.rule, finding.path, finding.line
         first = kept.setdefault(key, finding)
         kept[key] = replace(first, evidence=tuple(sorted({*first.evidence, *finding.evidence})))

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import ast
+import copy
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from atomicity._containers import Effect
+from atomicity._containers import READ, Effect
 from atomicity._memory import Part, Variable
 from atomicity._observe.accesses import Access, Observer
 from atomicity._sites import Frame, Stack
@@ -16,6 +19,7 @@ from atomicity_rules.runs.syntax import Point, calls_of, point_of_frame, point_o
 
 # How far along a task's log the consequences of a check are looked for.
 _LOOK_AHEAD = 300
+_DEEPEST_HOOK = 4
 
 
 @dataclass(frozen=True)
@@ -163,21 +167,90 @@ class Region:
         return min(first.lineno, last.lineno), end
 
     @cached_property
+    def following(self) -> list[Access]:
+        """What the task did after `first`, until it came to that place again."""
+        first = self.first
+        if first.log_index < 0:
+            return []
+        end = max(first.log_index + _LOOK_AHEAD, self.last.log_index + 1)
+        return list(
+            itertools.takewhile(
+                lambda access: access.site is not first.site or access.stack is not first.stack,
+                first.log[first.log_index + 1 : end],
+            )
+        )
+
+    def decides(self, access: Access) -> bool:
+        region = Region.between(self.first, access)
+        return region is not None and region.opening == self.opening and region.is_decided
+
+    def calls_down_to(self, access: Access) -> tuple[Point, ...]:
+        region = Region.between(self.first, access)
+        return region.closing.points if region else ()
+
+    @cached_property
     def consequences(self) -> list[Access]:
         """The other writes that happen because of what `first` saw."""
-        first = self.first
-        following = (
-            first.log[first.log_index + 1 : first.log_index + _LOOK_AHEAD] if first.log_index >= 0 else []
-        )
-        found = []
-        for access in following:
-            if access.site is first.site and access.stack is first.stack:
-                break
-            if access.operation.writes and access is not self.last:
-                region = Region.between(first, access)
-                if region and region.opening == self.opening and region.is_decided:
-                    found.append(access)
-        return found
+        writes = (access for access in self.following if access.operation.writes and access is not self.last)
+        return [write for write in writes if self.decides(write)]
+
+
+class LazyAttribute(Region):
+    """A hook such as `__getattr__` stores the attribute for which it was called.
+
+    The check is the interpreter's own, so `first` is made up, and stands at the top of the hook.
+    """
+
+    is_decided = True
+
+    @classmethod
+    def ending_at(cls, last: Access) -> LazyAttribute | None:
+        # Under a lock the hook may look again, which we would not see either.
+        if not last.old.is_missing or last.locks or last.log_index < 0:
+            return None
+        frames = calls_of(last.stack)
+        for depth, frame in enumerate(frames[1:_DEEPEST_HOOK], 1):
+            point = point_of_frame(frame)
+            if point is not None and _looks_up(point.node, last.variable.key):
+                closing = _path(frames[:depth], point_of_site(last.site))
+                body = closing.top.body if closing else None
+                if closing and isinstance(body, ast.FunctionDef):
+                    start = Point(closing.top.source, body.body[ast.get_docstring(body) is not None])
+                    first = copy.copy(last)
+                    first.operation, first.earlier = READ, ()
+                    return cls(first, last, Path((start,), frames[depth - 1 : depth]), closing)
+        return None
+
+    def is_entered_by(self, other: Access) -> bool:
+        same_hook = other.site is self.last.site
+        return other.variable is self.last.variable and (same_hook or not other.operation.writes)
+
+    @cached_property
+    def following(self) -> list[Access]:
+        log, index = self.last.log, self.last.log_index
+        before = itertools.takewhile(self.decides, reversed(log[max(index - _LOOK_AHEAD, 0) : index]))
+        return [*reversed(list(before)), *itertools.takewhile(self.decides, log[index : index + _LOOK_AHEAD])]
+
+    def _frames_inside(self, access: Access) -> tuple[Frame, ...]:
+        outside, frames = calls_of(self.last.stack)[len(self.closing.frames) :], calls_of(access.stack)
+        return frames[: -len(outside)] if frames[-len(outside) :] == outside else ()
+
+    def decides(self, access: Access) -> bool:
+        return bool(self._frames_inside(access))
+
+    def calls_down_to(self, access: Access) -> tuple[Point, ...]:
+        path = _path(self._frames_inside(access), point_of_site(access.site))
+        return path.points if path else ()
+
+
+def _looks_up(node: ast.AST, name: object) -> bool:
+    if isinstance(node, ast.Call):
+        return getattr(node.func, "id", "") in ("getattr", "hasattr")
+    return isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Load) and node.attr == name
+
+
+def _is_attribute(variable: Variable) -> bool:
+    return variable.shadow.fields.get(variable.key) is variable
 
 
 def overlaps(one: Variable, other: Variable) -> bool:
@@ -203,6 +276,8 @@ def regions_ending_at(last: Access) -> list[Region]:
             if regions and regions[-1].locks - region.locks:
                 break
             regions.append(region)
+    if not regions and last.operation.effect is Effect.STORE and _is_attribute(last.variable):
+        return list(filter(None, [LazyAttribute.ending_at(last)]))
     return regions
 
 

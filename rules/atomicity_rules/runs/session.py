@@ -19,6 +19,7 @@ from atomicity_report.files import project_path
 from atomicity_report.merge import merge
 from atomicity_report.model import Report, UserError
 from atomicity_report.storage import from_data, to_data
+from atomicity_rules.runs.findings import deserves_corroboration
 from atomicity_rules.runs.judge import family_of
 from atomicity_rules.settings import MODES, Settings
 
@@ -82,7 +83,7 @@ class Session:
 
 def corroborate(report: Report, settings: Settings) -> Report:
     """Add what the static pass says of the same bugs. Its libraries stay out of this process."""
-    if not any(finding.severity != "note" for finding in report.findings):
+    if not any(map(deserves_corroboration, report.findings)):
         return report
     request = {
         "root": str(settings.root),

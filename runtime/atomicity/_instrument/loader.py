@@ -16,6 +16,7 @@ from atomicity import _probes, _tasks
 from atomicity._instrument.compiling import Preparation, compile_module
 from atomicity._instrument.rewriter import Rewriter
 from atomicity._memory import watched
+from atomicity._run import state
 from atomicity._sites import PROBES
 from atomicity._waiting.seam import held_up
 
@@ -67,6 +68,8 @@ class Finder:
         # Another finder may delegate as we do, and so ask us again.
         if name.partition(".")[0] in _NEVER or search in self._searching:
             return None
+        if state.run is not None:
+            state.run.locking.loading(*search)
         self._searching.add(search)
         try:
             others = (other for other in tuple(sys.meta_path) if other is not self)

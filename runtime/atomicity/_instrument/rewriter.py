@@ -386,6 +386,8 @@ class Rewriter(ast.NodeTransformer):
             first = self.probe("change", first, self.site(node, imported))
         elif imported in _SUBSCRIPTING:
             first = self.probe("items", first, self.site(node, "[]"))
+        elif imported == "importlib.import_module" or builtin == "__import__":
+            first = call_probe("importing", first, self.expression(first), self.site(node, "import"))
         elif imported == "operator.contains":
             first = self.probe("members", first, self.site(node, "[]"))
         else:
@@ -443,6 +445,17 @@ class Rewriter(ast.NodeTransformer):
             item.optional_vars = item.optional_vars and self.expression(item.optional_vars)
         node.body = self.block(node.body)
         return node
+
+    def visit_Import(self, node: ast.Import | ast.ImportFrom) -> ast.stmt | list[ast.stmt]:
+        if not self.probing or self.scope is self.scopes.module:
+            return node
+        name = (
+            "." * node.level + (node.module or "") if isinstance(node, ast.ImportFrom) else node.names[0].name
+        )
+        action = call_probe("importing", node, constant(name, node), self.site(node, "import"))
+        return [build.at_start(ast.Expr(build.when_on(action, node)), node), node]
+
+    visit_ImportFrom = visit_Import
 
     def visit_Return(self, node: ast.Return) -> ast.stmt:
         node.value = node.value and self._stored(node.value)

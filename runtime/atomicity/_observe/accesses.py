@@ -241,7 +241,7 @@ def _file(variable: Variable, access: Access) -> None:
     history = _history(variable)
     table = history.writes if access.operation.writes else history.reads
     # The latest of equal accesses is the one that is ordered before the least.
-    key = (access.site, access.stack, access.task, access.locks, access.resizes)
+    key = (access.site, access.stack, access.task, access.locks, access.resizes, access.exact)
     table.pop(key, None)
     table[key] = access
     if len(table) > _MOST_FILED:
@@ -253,8 +253,10 @@ def _extend(trail: Trail, access: Access) -> None:
     accesses = trail.accesses
     accesses.append(access)
     if len(accesses) > _TRAIL:
+        # A loop must not push out the check that led to it.
+        sites = [earlier.site for earlier in accesses]
+        dropped = accesses.pop(next((i for i, site in enumerate(sites) if sites.count(site) > 1), 0))
         # Or each access would keep all before it alive.
-        dropped = accesses.pop(0)
         if dropped.log_index < 0 and not dropped.kept:
             dropped.earlier = ()
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from atomicity._sites import Frame, Stack, capture_stack
+from atomicity._sites import Frame, Stack, capture_stack, user_frame
 from atomicity._tasks import Hold, Stamp, Task
 
 if TYPE_CHECKING:
@@ -62,6 +62,13 @@ class Signal(Moment):
     primitive: object
 
 
+@dataclass(frozen=True, eq=False)
+class Import(Moment):
+    """A function asks for a module, which may be there already."""
+
+    module: str
+
+
 def taken_at(hold: Hold) -> Stack:
     return hold.stack or Stack((Frame(hold.code, hold.offset),))
 
@@ -73,6 +80,11 @@ class LockObserver:
         self.signals: list[Signal] = []
         # Locks that a task still held when it ended, and that nobody released afterwards.
         self.leaks: list[Hold] = []
+        # Each task's first request for each module.
+        self.imports: dict[tuple[Task, str], Import] = {}
+        # By module: the request for which it was loaded.
+        self.loads: dict[str, Import] = {}
+        self._latest_import: dict[Task, Import] = {}
         self._signal_counts: dict[object, int] = {}
 
     def acquiring(self, task: Task, lock: Mutex) -> None:
@@ -91,10 +103,22 @@ class LockObserver:
             self.waits.append(HeldWait(*_moment(task), kind, awaited))
 
     def signalling(self, task: Task, verb: str, primitive: object) -> None:
-        key = (task, verb, primitive)
+        frame = user_frame()
+        key = (task, verb, primitive, id(frame.f_code), frame.f_lasti)
         uses = self._signal_counts[key] = self._signal_counts.get(key, 0) + 1
         if uses <= _TASKS_PER_PLACE and len(self.signals) < _MOST_RECORDS:
             self.signals.append(Signal(*_moment(task), verb, primitive))
+
+    def importing(self, task: Task, module: str) -> None:
+        if (task, module) not in self.imports and len(self.imports) < _MOST_RECORDS:
+            self.imports[task, module] = Import(*_moment(task), module)
+        if (task, module) in self.imports:
+            self._latest_import[task] = self.imports[task, module]
+
+    def loading(self, task: Task, module: str) -> None:
+        """The import system has taken the module's lock, and is about to look for it."""
+        if task in self._latest_import:
+            self.loads[module] = self._latest_import[task]
 
     def task_ended(self, task: Task) -> None:
         self.leaks.extend(task.held())

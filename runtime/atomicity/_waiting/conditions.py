@@ -63,7 +63,7 @@ def note_signal(task: Task, verb: str, primitive: object) -> None:
 def _initialize(original: Any, condition: Any, *arguments: Any, **keywords: Any) -> None:
     original(condition, *arguments, **keywords)
     if issubclass(type(condition._lock), Mutex):
-        condition._lock.in_condition = True
+        condition._lock.is_wrapped = True
 
 
 @around(threading.Condition, "wait")

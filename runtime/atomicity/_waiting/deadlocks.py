@@ -15,6 +15,8 @@ from atomicity._tasks import Hold, Task
 if TYPE_CHECKING:
     from atomicity._waiting.seam import Wait
 
+__tracebackhide__ = True  # for pytest: a `DeadlockError` is about the program's frames
+
 # A plain lock may be released by any thread, so a wait for one that was taken without `with` can still
 # end. These are the seconds that such a wait gets: when nothing else can run, and when something can.
 _GRACE_WHEN_ALL_STUCK = 0.5

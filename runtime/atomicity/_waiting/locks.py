@@ -15,6 +15,9 @@ from atomicity._run import Run, state
 from atomicity._sites import PROBES, capture_stack, user_frame
 from atomicity._tasks import Channel, Hold, Task, current, local
 from atomicity._waiting import seam
+from atomicity._waiting.patching import around
+
+__tracebackhide__ = True  # for pytest: a `DeadlockError` is about the program's frames
 
 # Their locks are parts of primitives that we model whole, and stay the interpreter's own.
 _PRIMITIVE_MODULES = frozenset(
@@ -33,7 +36,7 @@ def is_tool(module: str) -> bool:
 
 class Mutex:
     __slots__ = (
-        "channel", "depth", "elided", "hold", "in_condition", "is_familiar", "is_mutex", "is_own", "made_at",
+        "channel", "depth", "elided", "hold", "is_wrapped", "is_familiar", "is_mutex", "is_own", "made_at",
         "name", "raw", "uses", "__weakref__",
     )  # fmt: skip
     is_reentrant = False
@@ -47,7 +50,8 @@ class Mutex:
         self.name = ""
         self.made_at = (maker.f_code.co_filename, maker.f_lineno) if maker else None
         self.is_own = maker is not None and PROBES in maker.f_globals
-        self.in_condition = self.is_familiar = False
+        self.is_familiar = False
+        self.is_wrapped = False  # in a condition or a reentrant lock, through whose code it is taken
         # False once one task has released what another took, and for a lock that is also used unseen.
         self.is_mutex = maker is not None
         self.elided: list[int] = []  # the threads inside it while it does nothing
@@ -129,9 +133,9 @@ class Mutex:
         self.depth = 1
         self.uses += 1
         self.is_familiar = (
-            not detailed and self.channel is None and self.made_at is not None and not self.in_condition
+            not detailed and self.channel is None and self.made_at is not None and not self.is_wrapped
         )
-        if self.in_condition and frame.f_globals is _THREADING and frame.f_back is not None:
+        if self.is_wrapped and frame.f_globals is _THREADING and frame.f_back is not None:
             frame, scoped = frame.f_back, True
         hold.lock, hold.task, hold.scoped, hold.released = self, task, scoped, False
         hold.code, hold.offset = frame.f_code, frame.f_lasti
@@ -144,7 +148,7 @@ class Mutex:
         return True
 
     def _is_elided(self, task: Task, run: Run, frame: FrameType) -> bool:
-        if run.elides_locks and self.is_own and not self.in_condition:
+        if run.elides_locks and self.is_own and not self.is_wrapped:
             self.elided.append(_real.get_ident())
             run.count("elided", frame.f_code.co_filename, frame.f_lineno)
             return True
@@ -320,6 +324,15 @@ def make_rlock(*arguments: Any, **keywords: Any) -> Any:
     maker = _maker(sys._getframe(1))
     raw = _make_rlock(*arguments, **keywords)
     return raw if maker is None else RLock(raw, maker)
+
+
+@around(threading._PyRLock, "__init__")  # type: ignore[attr-defined]
+def _initialize_python_rlock(original: Any, rlock: Any) -> None:
+    original(rlock)
+    maker = _maker(user_frame())
+    if maker is not None:
+        rlock._block = Lock(rlock._block, maker)
+        rlock._block.is_wrapped = True
 
 
 LockFactory.__name__ = LockFactory.__qualname__ = "Lock"

@@ -11,6 +11,8 @@ from atomicity._sites import user_frame
 from atomicity._tasks import Task
 from atomicity._waiting import deadlocks
 
+__tracebackhide__ = True  # for pytest: a `DeadlockError` is about the program's frames
+
 WaitKind = Literal[
     "lock", "join", "condition", "event", "semaphore", "barrier", "queue", "future", "sleep", "policy"
 ]

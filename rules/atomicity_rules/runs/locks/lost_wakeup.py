@@ -49,7 +49,9 @@ def _check(case: Case, clear: Signal, wait: Signal, sets: list[Signal]) -> Itera
             change = next(changes, None)
             if change is None or setting.task is clear.task or not clear.locks.isdisjoint(setting.locks):
                 continue
-            if (check.site, change.site) in unordered and _decides(check, wait):
+            # Any other signal sends the loop round to its check at a moment that nobody chose.
+            wakes_early = check.site.tests_loop and any(other.stack is not setting.stack for other in sets)
+            if (wakes_early or (check.site, change.site) in unordered) and _decides(check, wait):
                 yield from _report(case, check, clear, wait, setting)
                 return
 

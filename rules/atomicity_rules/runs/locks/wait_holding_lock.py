@@ -29,6 +29,28 @@ def judge(case: Case) -> Iterator[Finding]:
                     if need.locks.isdisjoint(wait.locks) and not _knows_it_is_done(wait, need):
                         yield from report(case, (wait.task, wait.stack), hold, (need.task, need.stack), False)
                         break
+            if hold.lock.is_mutex and not any(_is_awaited(need, wait.awaited) for need in on_lock):
+                yield from _suspicion(case, wait, hold)
+
+
+def _suspicion(case: Case, wait: HeldWait, hold: Hold) -> Iterator[Finding]:
+    """Only a note, unless the static pass finds a path on which the other task takes the lock."""
+    label = hold.lock.label
+    waiting = innermost(case, wait.stack, f"waits here, holding {label}")
+    if waiting is not None and hold.lock.is_own:
+        yield case.finding(
+            "wait-holding-lock",
+            "note",
+            f"a thread holds {label} while it waits for another, which did not need it in this run",
+            label,
+            waiting,
+            related=others(waiting, taken(case, hold)),
+            stacks=(
+                case.stack(wait.task, "waits", wait.stack, [hold.lock]),
+                case.stack(wait.awaited, "is waited for", None),
+            ),
+            fix=Fix(f"let go of {label} before waiting"),
+        )
 
 
 def _is_awaited(need: Acquisition, awaited: Task) -> bool:

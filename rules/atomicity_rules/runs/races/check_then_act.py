@@ -10,13 +10,13 @@ from atomicity._observe.values import Sort, Value
 from atomicity_report.model import Severity
 from atomicity_rules.runs.case import Case, Verdict
 from atomicity_rules.runs.flow import Level, flow_from, flow_from_parameters, parameters
+from atomicity_rules.runs.races.demands import MISSING_ITEM, is_shared, needs_items, uses_up
 from atomicity_rules.runs.races.lost_update import is_update
 from atomicity_rules.runs.regions import Region
 from atomicity_rules.runs.syntax import point_of_site
 
 Harm = tuple[Severity, str]
 
-_MISSING_ITEM = ("KeyError", "IndexError", "LookupError", "ValueError", "AttributeError")
 _BOTH_PASS = "two threads can both pass this check of {} before either acts on it"
 _HARMLESS: Harm = ("note", "two threads can both fill {}, which repeats work but gives equal results")
 _LOGGING = frozenset("debug info warn warning error exception log print sleep".split())
@@ -41,7 +41,9 @@ def _harm(case: Case, region: Region, rival: Access, ordered: bool) -> Harm | No
     first, last = region.first, region.last
     if first.operation.writes:  # `pop` and `setdefault` check and act in one step
         return None
-    if last.operation.strict or (not last.operation.writes and _is_dereferenced(last)):
+    if region.is_decided and region.is_entered_by(rival) and not ordered and uses_up(region):
+        return "error", "two threads can both pass this check of {}, and one removes what the other needs"
+    if needs_items(last) or (not last.operation.writes and _is_dereferenced(last)):
         return _vanishing(region, rival)
     if not region.is_decided or last.operation.effect not in (Effect.STORE, Effect.ADD):
         return None
@@ -82,7 +84,7 @@ def _vanishing(region: Region, rival: Access) -> Harm | None:
             return None
     elif not last.operation.writes:
         return None
-    if region.catches(*_MISSING_ITEM, "TypeError"):
+    if region.catches(*MISSING_ITEM, "TypeError"):
         return "note", "another thread can remove what this check of {} found, and the code allows for it"
     # Two tasks that walk a copy may each pick only what is their own.
     unsure = not rival.operation.writes and first.operation.effect is not Effect.READ and last.operation.keyed
@@ -198,9 +200,7 @@ def _is_claim(region: Region) -> bool:
 
 
 def _cannot_be_repeated(write: Access) -> bool:
-    shadow = write.variable.shadow
-    published = shadow.publication is not None and shadow.publication.sequence < write.sequence
-    if shadow.creator is write.task and not published:
+    if not is_shared(write):
         return False
     starts_something = write.new.sort is Sort.SYNCHRONIZER and write.operation.effect is Effect.STORE
     return write.site.intends_write or write.operation.effect is Effect.ADD or starts_something

@@ -41,10 +41,14 @@ def _is_one_call(case: Case, region: Region) -> bool:
 
 
 def _is_per_call(region: Region, rival: Access) -> bool:
-    parked, store = region.first, region.opening.points[-1]
+    parked = region.first
     if not parked.new.differs_from(rival.new):
         return False
     shadow = parked.new.shadow
     if parked.new.sort is Sort.SCALAR or (shadow is not None and shadow.accumulated > parked.sequence):
         return True
-    return flow_from_parameters(store.body).values.get(store.node, Level.NONE) >= Level.COPIED
+    # What is not made from the call's arguments is the latest view of shared state, and any will do.
+    return all(
+        flow_from_parameters(point.body).values.get(point.node, Level.NONE) >= Level.COPIED
+        for point in region.opening.points
+    )
