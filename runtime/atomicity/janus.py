@@ -79,9 +79,7 @@ def relax(obj: object, attr: Any = declared.EVERYTHING, raw: bool = True, waw: b
     declared.relaxations.setdefault(obj, {})[attr] = declared.Relaxation(bool(raw), bool(waw))
 
 
-def describe(
-    cls: type, state: Callable[[Any], Mapping[Any, Any]], /, **methods: Callable[..., Any]
-) -> None:
+def describe(cls: type, state: Callable[[Any], Mapping[Any, Any]], /, **methods: Callable[..., Any]) -> None:
     """Judge conflicts on instances of `cls` by what they mean, and not by how they are stored.
 
     `state(obj)` gives an instance as a mapping. Each keyword names a method, and gives a function that does

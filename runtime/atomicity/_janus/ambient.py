@@ -78,7 +78,9 @@ class Ambient(Engine):
 
     @property
     def _is_urgent(self) -> bool:
-        return self.is_finished or any(since <= _real.monotonic() for since in self._expecting.copy().values())
+        return self.is_finished or any(
+            since <= _real.monotonic() for since in self._expecting.copy().values()
+        )
 
     # Speculative tasks
 

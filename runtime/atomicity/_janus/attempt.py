@@ -95,7 +95,7 @@ class Attempt:
         self.is_doomed = self.is_over = self.is_asleep = False
         self.wants_out = False  # it should become irrevocable at the next chance, or run so if it aborts
         self._shown: dict[object, int] = {}
-        self._stacks: dict[str, tuple[int, Stack]] = {}
+        self._stacks: dict[tuple[str, bool], tuple[int, Stack]] = {}
         self._suspended: list[Any] = []
         self.ticks = 0
 
@@ -118,7 +118,9 @@ class Attempt:
         return any(view.writes for (address, _), view in self.views.items() if address in stores)
 
     def may_remove(self, view: View, key: Any) -> bool:
-        return self.engine.allows_taking() or any(op.name == "put" and op.key == key for op in view.ops[-_LOOK_BACK:])
+        return self.engine.allows_taking() or any(
+            op.name == "put" and op.key == key for op in view.ops[-_LOOK_BACK:]
+        )
 
     # Speculation
 
@@ -197,22 +199,24 @@ class Attempt:
     def rewrite(self, index: int, replay: Callable[..., Any], *arguments: Any) -> None:
         self.journal[index] = replay, arguments, self.journal[index][2]
 
-    def show(self, subject: object, key: object, replay: Callable[..., Any], *arguments: Any) -> None:
+    def show(
+        self, subject: object, key: object, replay: Callable[..., Any], *arguments: Any, always: bool = False
+    ) -> None:
         """Journal a read, which only the observer needs."""
         if not self.engine.is_observed or not self.site or id(subject) in self.owned.objects:
             return
         ticket = self.site, id(subject), key
         shown = self._shown[ticket] = self._shown.get(ticket, 0) + 1
-        if shown <= _SHOWN_REPEATS:
-            self.journal.append((replay, arguments, self.stack()))
+        if always or shown <= _SHOWN_REPEATS:
+            self.journal.append((replay, arguments, self.stack(writes=False)))
         if shown == _SHOWN_REPEATS and site_of(self.site).tests_loop:
             self.engine.polled(self)
 
-    def stack(self) -> Stack:
-        uses, stack = self._stacks.get(self.site, (0, None))
+    def stack(self, writes: bool = True) -> Stack:
+        uses, stack = self._stacks.get((self.site, writes), (0, None))
         if stack is None or uses < _EXACT_STACKS:
             stack = capture_stack()
-            self._stacks[self.site] = uses + 1, stack
+            self._stacks[self.site, writes] = uses + 1, stack
         return stack
 
     def check(self) -> None:

@@ -105,5 +105,9 @@ class Batch(Engine):
 def _can_others_move(holder: _tasks.Task) -> bool:
     tasks = [task for task in tuple(_tasks.live) if task.kind != "tool"]
     busy = {task.ident for task in tasks if task.kind == "job"}
-    waits = [task.waiting for task in tasks if task is not holder and not (task.kind == "worker" and task.ident in busy)]
+    waits = [
+        task.waiting
+        for task in tasks
+        if task is not holder and not (task.kind == "worker" and task.ident in busy)
+    ]
     return any(wait is None or wait.timeout is not None for wait in waits)

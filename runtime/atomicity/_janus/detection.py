@@ -88,7 +88,9 @@ class Detector:
             conditions = self.cache.solve(question)
         return Verdict(*(terms.holds(condition, world) for condition in conditions))
 
-    def _tolerates(self, verdict: Verdict | None, meeting: Meeting, relaxed: Relaxation, is_seen: bool) -> bool:
+    def _tolerates(
+        self, verdict: Verdict | None, meeting: Meeting, relaxed: Relaxation, is_seen: bool
+    ) -> bool:
         mine, theirs = meeting.mine, meeting.theirs
         if verdict is None:
             overwrites = writes(mine) and writes(theirs)

@@ -51,8 +51,6 @@ class Engine:
     # Whether the observer is shown the reads too.
     is_observed = False
     most_aborts = float("inf")
-    # Whether a task that does not speculate asks `intercept` before each call in a twin.
-    intercepts_calls = False
     call = staticmethod(calls.call)
     name_of = staticmethod(calls.name_of)
 
@@ -157,9 +155,6 @@ class Engine:
 
     def touching(self, attempt: Attempt, owner: object, key: Any) -> None:
         """The attempt is about to use an attribute, a name, an item, or the WHOLE of a shared object."""
-
-    def intercept(self, member: Member, function: Any, given: Sequence[Any], named: dict[str, Any]) -> Any:
-        """What to call, without arguments, in place of this call. None leaves it as it is."""
 
     def committed_since(self, clock: int) -> list[Commit]:
         with self.turn.mutex:

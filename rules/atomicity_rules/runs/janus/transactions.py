@@ -32,10 +32,14 @@ def judge(case: Case, verdicts: Sequence[Verdict] = ()) -> Iterator[Finding]:
         totals[overlap.variable, overlap.pattern] += overlap.count
     # One finding for each variable and pattern, at the place where it happened most.
     for overlap in sorted(overlaps, key=lambda overlap: -overlap.count):
-        if (overlap.site or overlap.other_site) and (total := totals.pop((overlap.variable, overlap.pattern), 0)):
+        if (overlap.site or overlap.other_site) and (
+            total := totals.pop((overlap.variable, overlap.pattern), 0)
+        ):
             yield _commuting(case, overlap, total) if overlap.pattern else _conflict(case, overlap, total)
     for tally in tallies(case):
-        yield from (_effect(case, effect) for effect in tally.effects.values() if effect.frame.path in finder.loaded)
+        yield from (
+            _effect(case, effect) for effect in tally.effects.values() if effect.frame.path in finder.loaded
+        )
 
 
 def places(case: Case, overlap: Overlap) -> tuple[Place, tuple[Place, ...]]:
@@ -46,7 +50,9 @@ def places(case: Case, overlap: Overlap) -> tuple[Place, tuple[Place, ...]]:
 
 
 def sequences(overlap: Overlap) -> str:
-    theirs = f"{{{overlap.theirs}}}" if overlap.theirs else "a change by an irrevocable task or a thread outside"
+    theirs = (
+        f"{{{overlap.theirs}}}" if overlap.theirs else "a change by an irrevocable task or a thread outside"
+    )
     return f"{{{overlap.mine}}} against {theirs}"
 
 
@@ -60,7 +66,9 @@ def _conflict(case: Case, overlap: Overlap, retries: int) -> Finding:
         primary,
         related=related,
         notes=(f"it caused {retries} {'retry' if retries == 1 else 'retries'}",),
-        fix=Fix("update it without reading it, keep it in a local variable, or declare it with janus.relax()"),
+        fix=Fix(
+            "update it without reading it, keep it in a local variable, or declare it with janus.relax()"
+        ),
         witnessed=True,
     )
 

@@ -272,7 +272,11 @@ def put_generically(attempt: Attempt, reach: Reach, value: Any) -> None:
         attempt.engine.call(descriptor.fset, owner, value)
     elif setter := special_method(descriptor, "__set__"):
         attempt.engine.call(setter, owner, value)
-    elif _is_descriptor(descriptor, "__set__") or _is_descriptor(descriptor, "__delete__") or not info.dictionary:
+    elif (
+        _is_descriptor(descriptor, "__set__")
+        or _is_descriptor(descriptor, "__delete__")
+        or not info.dictionary
+    ):
         raise _unsure(owner, name)
     elif attempt.owns(owner):
         dict.__setitem__(info.dictionary(owner), name, value)

@@ -19,7 +19,14 @@ from atomicity._janus.attempt import DIRECT, Attempt, Unsure, local, speculate
 from atomicity._janus.speculation import attributes, containers, described, harmless, iterating, signatures
 from atomicity._janus.speculation.locations import Reach
 from atomicity._janus.speculation.twins import twins
-from atomicity._janus.speculation.values import CONTAINERS, MAPPINGS, addresses, is_plain, is_tuple, special_method
+from atomicity._janus.speculation.values import (
+    CONTAINERS,
+    MAPPINGS,
+    addresses,
+    is_plain,
+    is_tuple,
+    special_method,
+)
 from atomicity._types import SCALARS, info_of
 from atomicity._waiting.signals import _Sleep
 
@@ -38,11 +45,6 @@ def prepare(function: Any, site: str, /, *arguments: Any, **keywords: Any) -> An
         attempt.site = site
         thunk = speculate(_prepare, function, site, arguments, keywords)
         if thunk is not DIRECT:
-            return thunk
-    member = local.member
-    if member is not None and member.engine.intercepts_calls and member.attempt is None:
-        thunk = member.engine.intercept(member, function, arguments, keywords)
-        if thunk is not None:
             return thunk
     if not callable(function):
         return function  # calling it raises what the program would see
@@ -64,14 +66,6 @@ def _giving(result: Any) -> Thunk:
     return itertools.repeat(result).__next__
 
 
-def unwrapped(function: Any, arguments: Sequence[Any], keywords: Keywords) -> tuple[Any, Sequence[Any], Keywords]:
-    """The call without its partial applications."""
-    while type(function) is functools.partial:
-        arguments, keywords = (*function.args, *arguments), {**function.keywords, **keywords}
-        function = function.func
-    return function, arguments, keywords
-
-
 def _prepare(attempt: Attempt, function: Any, site: str, arguments: Sequence[Any], keywords: Keywords) -> Any:
     if declared.is_pure(function):
         return _giving(_call_pure(attempt, function, arguments, keywords))
@@ -89,7 +83,12 @@ def _prepare(attempt: Attempt, function: Any, site: str, arguments: Sequence[Any
             return _giving(result)
     if function is super:
         return _bound_to(function, arguments, keywords)  # it looks at its caller's frame
-    if _is_sleep(function) and len(arguments) == 1 and type(arguments[0]) in (int, float) and arguments[0] >= 0:
+    if (
+        _is_sleep(function)
+        and len(arguments) == 1
+        and type(arguments[0]) in (int, float)
+        and arguments[0] >= 0
+    ):
         attempt.engine.sleep(attempt, arguments[0], function)
         return _giving(None)
     signature = signatures.of_function(function, arguments, keywords)
@@ -116,7 +115,11 @@ def _is_sleep(function: object) -> bool:
 def name_of(function: Any) -> str:
     """A call as a finding names it. It runs none of the program's code."""
     cls = type(function)
-    if id(cls) in _BOUND and function.__self__ is not None and type(function.__self__) is not types.ModuleType:
+    if (
+        id(cls) in _BOUND
+        and function.__self__ is not None
+        and type(function.__self__) is not types.ModuleType
+    ):
         owner = function.__self__
         owner_name = type_name(owner if issubclass(type(owner), type) else type(owner))
         return f"{owner_name}.{getattr(function, '__name__', 'method')}()"
@@ -126,7 +129,9 @@ def name_of(function: Any) -> str:
     return f"{type_name(function)}()" if issubclass(cls, type) else f"a call of a {type_name(cls)}"
 
 
-def _call_twin(attempt: Attempt, twin: Any, function: Any, arguments: Sequence[Any], keywords: Keywords) -> Any:
+def _call_twin(
+    attempt: Attempt, twin: Any, function: Any, arguments: Sequence[Any], keywords: Keywords
+) -> Any:
     if twin.__code__.co_flags & inspect.CO_GENERATOR:
         return _giving(attempt.owned.add(twin(*arguments, **keywords)))
     attempt.engine.entering(attempt, function)
@@ -134,7 +139,11 @@ def _call_twin(attempt: Attempt, twin: Any, function: Any, arguments: Sequence[A
 
 
 def _call_harmless(
-    attempt: Attempt, function: Any, signature: signatures.Signature, arguments: Sequence[Any], keywords: Keywords
+    attempt: Attempt,
+    function: Any,
+    signature: signatures.Signature,
+    arguments: Sequence[Any],
+    keywords: Keywords,
 ) -> Any:
     attempt.doing = function
     given, named = signature.apply(arguments, keywords)
@@ -144,7 +153,9 @@ def _call_harmless(
     return _giving(attempt.owned.adopt([function(*given, **named)]))
 
 
-def _call_method(attempt: Attempt, method: Any, site: str, arguments: Sequence[Any], keywords: Keywords) -> Any:
+def _call_method(
+    attempt: Attempt, method: Any, site: str, arguments: Sequence[Any], keywords: Keywords
+) -> Any:
     owner = method.__self__
     function = method.__func__ if type(method) is types.MethodType else None
     if function is not None and type(function) is not types.FunctionType:
@@ -163,7 +174,9 @@ def _call_method(attempt: Attempt, method: Any, site: str, arguments: Sequence[A
         if name in ("sort", "elements", "__iter__", "__reversed__"):
             attempt.owned.pin(owner)
         signature = signatures.of_own_method(attempt, owner, name, keywords)
-    elif harmless.is_private_tool(attempt, owner) or (type(owner) in (tuple, frozenset) and is_plain(attempt, owner)):
+    elif harmless.is_private_tool(attempt, owner) or (
+        type(owner) in (tuple, frozenset) and is_plain(attempt, owner)
+    ):
         signature = signatures.STRICT
     elif iterating.is_safe_iterator(attempt, owner) and name in ("__next__", "send", "close"):
         return _bound_to(method, arguments, keywords)
@@ -207,7 +220,9 @@ def _instantiate(attempt: Attempt, cls: Any, arguments: Sequence[Any], keywords:
     is_error = issubclass(cls, BaseException) and _is_plain_error(getattr(new, "__self__", None))
     is_in_c = type(initializer) is types.WrapperDescriptorType
     if new is not object.__new__ and not is_error and not is_tuple(cls):
-        if not (issubclass(cls, OSError) and cls.__module__ == "builtins" and is_plain(attempt, tuple(arguments))):
+        if not (
+            issubclass(cls, OSError) and cls.__module__ == "builtins" and is_plain(attempt, tuple(arguments))
+        ):
             raise Unsure(name_of(cls))
     if is_in_c or _is_plain_dataclass(cls, initializer):
         return _giving(attempt.owned.add_with_parts([cls(*arguments, **keywords)]))
@@ -230,10 +245,16 @@ def _initialized(instance: Any, returned: object) -> Any:
 def _is_plain_dataclass(cls: type, initializer: Any) -> bool:
     """Its generated initializer only stores its arguments."""
     fields = type_attribute(cls, "__dataclass_fields__")
-    if type(initializer) is not types.FunctionType or initializer.__code__.co_filename != "<string>" or not fields:
+    if (
+        type(initializer) is not types.FunctionType
+        or initializer.__code__.co_filename != "<string>"
+        or not fields
+    ):
         return False
     hook = type_attribute(cls, "__setattr__")
-    if type_attribute(cls, "__post_init__") or not (hook is object.__setattr__ or cls.__dataclass_params__.frozen):  # type: ignore[attr-defined]
+    if type_attribute(cls, "__post_init__") or not (
+        hook is object.__setattr__ or cls.__dataclass_params__.frozen
+    ):  # type: ignore[attr-defined]
         return False
     defaults = (type_attribute(cls, name) for name in fields)
     hooked = (value for value in defaults if type_attribute(type(value), "__set__"))

@@ -49,7 +49,9 @@ def behind(value: Any) -> Any:
 def view_of(attempt: Attempt, container: Any, key: Any = WHOLE) -> View:
     attempt.engine.touching(attempt, container, key)
     cls = type(container)
-    return attempt.view(DictView if id(cls) in MAPPINGS else SetView if cls is set else SequenceView, container)
+    return attempt.view(
+        DictView if id(cls) in MAPPINGS else SetView if cls is set else SequenceView, container
+    )
 
 
 def scan(attempt: Attempt, container: Any) -> View:
@@ -208,7 +210,9 @@ def contains(attempt: Attempt, reach: Reach) -> bool:
 
 
 def _comparable(attempt: Attempt, items: Any, *others: Any) -> Any:
-    if not all(are_scalars(part) or all(is_comparable(attempt, item) for item in part) for part in (items, others)):
+    if not all(
+        are_scalars(part) or all(is_comparable(attempt, item) for item in part) for part in (items, others)
+    ):
         raise Unsure("a comparison by the program's code")
     return items
 
@@ -373,7 +377,9 @@ def _on_sequence(
     return (_rearrange(attempt, container, change, replay, *arguments),)
 
 
-def _take(attempt: Attempt, container: Any, name: str, site: str, replay: Any, arguments: Sequence[Any]) -> Any:
+def _take(
+    attempt: Attempt, container: Any, name: str, site: str, replay: Any, arguments: Sequence[Any]
+) -> Any:
     view = view_of(attempt, container)
     if attempt.engine.allows_taking():
         item = attempt.perform(view, name).result

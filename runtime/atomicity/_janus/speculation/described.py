@@ -58,7 +58,11 @@ class Relation(Mapping[Any, Any]):
 
 
 def call(
-    attempt: Attempt, description: Description, method: Any, arguments: Sequence[Any], keywords: Mapping[str, Any]
+    attempt: Attempt,
+    description: Description,
+    method: Any,
+    arguments: Sequence[Any],
+    keywords: Mapping[str, Any],
 ) -> Any:
     """Run the model now, and the method itself at the commit."""
     owner = method.__self__

@@ -29,7 +29,10 @@ _READING = {
     "random": "Random", "_io": "BytesIO StringIO",
 }  # fmt: skip
 # They change an argument, which must therefore be the task's own.
-_CHANGING = {"_heapq": "heapify heappop heappush heappushpop heapreplace", "_bisect": "insort_left insort_right"}
+_CHANGING = {
+    "_heapq": "heapify heappop heappush heappushpop heapreplace",
+    "_bisect": "insort_left insort_right",
+}
 # An instance holds only plain data, so a task may do what it likes with one that it made.
 _TOOLS = {
     "builtins": "bytearray memoryview", "_io": "BytesIO StringIO", "random": "Random", "hmac": "HMAC",

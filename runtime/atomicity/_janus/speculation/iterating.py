@@ -28,12 +28,16 @@ from atomicity._types import SCALARS, info_of
 class Cursor:
     """Steps through a shared container's view, and through the container itself after the commit."""
 
-    def __init__(self, attempt: Attempt, source: Any, probe: Probe | None, site: str, backwards: bool = False):
+    def __init__(
+        self, attempt: Attempt, source: Any, probe: Probe | None, site: str, backwards: bool = False
+    ):
         self.attempt: Attempt | None = attempt
         self.stack = attempt.stack() if probe is not None and attempt.engine.is_observed else None
         self._source, self._probe, self._site, self._backwards = source, probe, site, backwards
         self._view = view = containers.scan(attempt, containers.behind(source))
-        self._keys = range(view.size) if view.model == "sequence" else [key for key, _ in view.last[WHOLE].result]
+        self._keys = (
+            range(view.size) if view.model == "sequence" else [key for key, _ in view.last[WHOLE].result]
+        )
         self._reshapes, self._taken = view.reshapes, 0
         # A list may grow and shrink under its iterator. Anything else then raises, or gives who knows what.
         self._is_elastic = type(source) is list and not backwards
@@ -54,7 +58,9 @@ class Cursor:
         if self._taken >= view.size:
             self._real = iter(())
             raise StopIteration
-        key = self._taken if self._is_elastic else self._keys[~self._taken if self._backwards else self._taken]
+        key = (
+            self._taken if self._is_elastic else self._keys[~self._taken if self._backwards else self._taken]
+        )
         self._taken += 1
         value = view.item(key) if view.model == "sequence" else view.rows.get(key, ABSENT)
         if value is ABSENT:
@@ -124,7 +130,9 @@ def unpackable(attempt: Attempt, value: Any, shape: Any) -> Any:
             pairs = list(zip(items, shape, strict=True))
             # Targets are assigned between the unpackings, so only what cannot change is taken early.
             if all(part is None or is_tuple(type(item)) for item, part in pairs):
-                return tuple(item if part is None else unpackable(attempt, item, part) for item, part in pairs)
+                return tuple(
+                    item if part is None else unpackable(attempt, item, part) for item, part in pairs
+                )
     raise Unsure(f"unpacking {a_value(value)}")
 
 

@@ -55,8 +55,11 @@ class Reach(NamedTuple):
         (operator.delitem if self.is_item else delattr)(self.target(), self.key)
 
     def update(self, node: str, amount: Any) -> None:
-        once = Reach(self.target(), self.key, self.is_item)
-        once.set(IN_PLACE[node](once.get(), amount))
+        """The observer has been shown the reading half already."""
+        self.set(IN_PLACE[node](self.get_unseen(), amount))
+
+    def get_unseen(self) -> Any:
+        return self.owner[self.key] if self.is_item else getattr(self.owner, self.key)
 
 
 class Peeked(NamedTuple):
@@ -69,18 +72,18 @@ class Peeked(NamedTuple):
 
     def reveal(self) -> Any:
         self.op.name = "get"
-        if self.attempt.is_over:
-            self.reach.look()
-        else:
-            self.attempt.site = self.reach.site
-            self.attempt.show(self.reach.owner, self.op.key, self.reach.look)
         return self.op.result
 
     def update(self, node: str, amount: Any) -> bool:
         """Log the assignment as one operation that reads nothing, if it is one."""
         attempt, view, op, reach = self
         is_latest = view.last.get(op.key) is op and (view.model != "sequence" or view.ops[-1] is op)
-        if attempt.is_over or node not in _LOGGED_AS or not is_latest or not _can_apply(node, op.result, amount):
+        if (
+            attempt.is_over
+            or node not in _LOGGED_AS
+            or not is_latest
+            or not _can_apply(node, op.result, amount)
+        ):
             return False
         attempt.site = reach.site
         if op.argument is not None:
@@ -105,13 +108,13 @@ def read(attempt: Attempt, view: View, key: Any, reach: Reach, default: int | No
     """The value, ABSENT, or `Peeked` for the number that an augmented assignment is about to change."""
     op = attempt.perform(view, "peek" if reach.updates else "get", key, default)
     value = op.result
+    attempt.show(reach.owner, key, reach.look, always=reach.updates)
     if reach.updates:
         if is_number(value):
             return Peeked(attempt, view, op, reach)
         op.name = "get"
     if id(type(value)) not in SCALARS and value is not ABSENT:
         attempt.labels.setdefault(id(value), view.names.get(key) or f"{view.label}[...]")
-    attempt.show(reach.owner, key, reach.look)
     return value
 
 

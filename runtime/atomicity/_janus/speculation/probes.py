@@ -13,7 +13,15 @@ from atomicity import _attributes, _probes
 from atomicity._containers import type_name
 from atomicity._janus.attempt import DIRECT, Attempt, Unsure, local, speculate
 from atomicity._janus.operations import ABSENT
-from atomicity._janus.speculation import attributes, calls, containers, iterating, locations, operators, signatures
+from atomicity._janus.speculation import (
+    attributes,
+    calls,
+    containers,
+    iterating,
+    locations,
+    operators,
+    signatures,
+)
 from atomicity._janus.speculation.calls import prepare  # noqa: F401
 from atomicity._janus.speculation.iterating import is_true, or_as_it_is
 from atomicity._janus.speculation.locations import IN_PLACE, SPECIAL_NAMES, Peeked, Probe, Reach
@@ -196,6 +204,11 @@ class _NameRead(Reach):
         _attributes.read_name(current(), self.owner, self.site, None)
 
 
+class _NameStore(Reach):
+    def get_unseen(self) -> Any:
+        return _attributes.value_of_name(self.owner, site_of(self.site).name, None)
+
+
 def _get_name(attempt: Attempt, reach: Reach, name: str) -> Any:
     if attempt.owns(reach.owner):
         value = _attributes.value_of_name(reach.owner, name, ABSENT)
@@ -247,7 +260,7 @@ def name(closure: Any, site: str, updates: bool) -> Any:
     store = _frame(1).f_globals if closure is None else closure.__closure__[0]
     if local.attempt is None:
         return _attributes.Name(store, site)
-    return _Name(Reach(store, "value", False, _attributes.Name, site, updates))
+    return _Name(_NameStore(store, "value", False, _attributes.Name, site, updates))
 
 
 # Operators

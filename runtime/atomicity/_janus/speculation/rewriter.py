@@ -85,7 +85,9 @@ class _Speculating(ast.NodeTransformer):
     def __init__(self, scopes: Scopes) -> None:
         self._scopes = scopes
         self._scope = scopes.module
-        self._is_twin = False  # the code in hand is a function's, and not a module's, a class's or a coroutine's
+        self._is_twin = (
+            False  # the code in hand is a function's, and not a module's, a class's or a coroutine's
+        )
         self._binds_unseen = False  # the function binds a shared name in a way that has no probe
         self._done: set[ast.AST] = set()
 
@@ -145,7 +147,9 @@ class _Speculating(ast.NodeTransformer):
         if self._binds_unseen:
             return [_effect(f"{node.name}(), which binds a shared name other than by assignment", node)]
         scope, keywords = self._scope, node.args.kwarg
-        cells = [build.load(name, node) for name in sorted(scope.captured) if self._scopes.sharing(scope, name)]
+        cells = [
+            build.load(name, node) for name in sorted(scope.captured) if self._scopes.sharing(scope, name)
+        ]
         closure = build.closure(at(ast.Tuple([*cells], build.LOAD), node), node) if cells else None
         made = (closure, keywords and build.load(keywords.arg, node))
         return [_statement("begin", node, *(each or _literal(None, node) for each in made))]
@@ -182,9 +186,13 @@ class _Speculating(ast.NodeTransformer):
             return node
         if self._scope.owner_of(node.id) is not self._scopes.module or node.id in (PROBES, "__class__"):
             return node
-        if node.id.startswith("@") or (self._scopes.is_builtin(self._scope, node.id) and node.id in vars(builtins)):
+        if node.id.startswith("@") or (
+            self._scopes.is_builtin(self._scope, node.id) and node.id in vars(builtins)
+        ):
             return node
-        return self._load(node, "load_global", constant(self._scope.mangle(node.id), node), constant("", node))
+        return self._load(
+            node, "load_global", constant(self._scope.mangle(node.id), node), constant("", node)
+        )
 
     def _load(self, original: ast.expr, probe: str, *arguments: ast.expr) -> ast.expr:
         """`(probe(...) or (original,))[0]`, which leaves an irrevocable read in the program's frame."""
@@ -416,7 +424,10 @@ class _Speculating(ast.NodeTransformer):
         manager, target = self.visit(node.context_expr), node.optional_vars
         if target is not None and _shape(target) is not None:
             manager = _after(_ask("effect", manager, constant("a `with` that unpacks", manager)), manager)
-        node.context_expr, node.optional_vars = _ask("manager", manager, manager), target and self.visit(target)
+        node.context_expr, node.optional_vars = (
+            _ask("manager", manager, manager),
+            target and self.visit(target),
+        )
         return node
 
     def visit_ExceptHandler(self, node: ast.ExceptHandler) -> ast.AST:

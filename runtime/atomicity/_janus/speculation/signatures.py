@@ -124,7 +124,9 @@ class Signature(NamedTuple):
     positional: Sequence[Treatment]  # the last one repeats
     keywords: Treatment = plain
 
-    def apply(self, arguments: Sequence[Any], keywords: Mapping[str, Any]) -> tuple[list[Any], dict[str, Any]]:
+    def apply(
+        self, arguments: Sequence[Any], keywords: Mapping[str, Any]
+    ) -> tuple[list[Any], dict[str, Any]]:
         treatments = itertools.chain(self.positional, itertools.repeat(self.positional[-1]))
         given = [_treated(treatment, value) for value, treatment in zip(arguments, treatments, strict=False)]
         if self.positional[0] is _predicate and given and given[0] is None:
@@ -147,7 +149,9 @@ _FUNCTIONS: dict[Any, Signature] = {
     **dict.fromkeys([dict, collections.OrderedDict], _BUILDING),
     **dict.fromkeys([any, all], Signature([_truths])),
     **dict.fromkeys([enumerate, itertools.islice], Signature([iterable, plain])),
-    **dict.fromkeys([zip, itertools.chain, itertools.zip_longest, itertools.pairwise, itertools.cycle], _LAZY),
+    **dict.fromkeys(
+        [zip, itertools.chain, itertools.zip_longest, itertools.pairwise, itertools.cycle], _LAZY
+    ),
     **dict.fromkeys([itertools.combinations, itertools.permutations], Signature([elements, plain])),
     **dict.fromkeys([filter, itertools.takewhile, itertools.dropwhile], Signature([_predicate, iterable])),
     **dict.fromkeys([itertools.count, operator.itemgetter], STRICT),
@@ -184,11 +188,19 @@ def of_function(function: Any, arguments: Sequence[Any], keywords: Mapping[str, 
     return _BY_ADDRESS.get(id(function))
 
 
-def of_own_method(attempt: Attempt, container: Any, name: str, keywords: Mapping[str, Any]) -> Signature | None:
+def of_own_method(
+    attempt: Attempt, container: Any, name: str, keywords: Mapping[str, Any]
+) -> Signature | None:
     """For a container that the task has made."""
     cls = type(container)
     if name == "update":
-        return Signature([_counts]) if cls is collections.Counter else Signature([keys]) if cls is set else _BUILDING
+        return (
+            Signature([_counts])
+            if cls is collections.Counter
+            else Signature([keys])
+            if cls is set
+            else _BUILDING
+        )
     if name in _OWN_METHODS:
         return _OWN_METHODS[name]
     if name in ("remove", "index", "count") and (cls is set or all(map(is_key, container))):

@@ -12,6 +12,7 @@ from atomicity._instrument.compiling import compile_module
 from atomicity._instrument.loader import Loaded, finder
 from atomicity._instrument.rewriter import Rewriter
 from atomicity._janus.speculation.rewriter import twin_rewriter
+from atomicity._sites import PROBES
 from atomicity._waiting.seam import held_up
 
 _ASYNCHRONOUS = inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR | inspect.CO_ITERABLE_COROUTINE
@@ -22,6 +23,7 @@ class Twins:
         # By the address of one code object: that object, which keeps the address, and its counterpart.
         self._twins: dict[int, tuple[CodeType, CodeType | None]] = {}
         self._originals: dict[int, tuple[CodeType, CodeType]] = {}
+        self._by_value: dict[tuple[str, CodeType], CodeType] = {}
         self.reset()
 
     def reset(self) -> None:
@@ -58,7 +60,8 @@ class Twins:
                     self._compile(module, rewriter)
                 finally:
                     self.is_compiling = False
-        return self._twins.get(id(code))
+        # An earlier import of the same source made equal code.
+        return self._twins.setdefault(id(code), (code, self._by_value.get((code.co_filename, code))))
 
     def _compile(self, module: Loaded, rewriter: type[Rewriter]) -> None:
         code, complaints, *_ = compile_module(
@@ -70,28 +73,32 @@ class Twins:
             is_script=module.is_script,
         )
         fresh = [complaint for complaint in complaints if complaint not in finder.complaints]
-        # Code that could not be rewritten comes back plain, and must never pass for a twin.
-        twins = {} if fresh else {_identity(twin): twin for twin in _nested(code) if _is_twin(twin)}
+        twins = {_identity(twin): twin for twin in _nested(code) if _is_twin(twin)}
         finder.complaints += [f"JANUS cannot speculate in it, since {complaint}" for complaint in fresh]
         top = module.code[rewriter]
         for original in _nested(top):
             identity = _identity(original)
-            twin = None if identity is None or original.co_flags & _ASYNCHRONOUS else twins.get(identity)
+            twin = None if identity is None else twins.get(identity)
             self._twins[id(original)] = original, twin
             if twin is not None:
                 self._originals[id(twin)] = twin, original
+                self._by_value[module.path, original] = twin
+                self._twins[id(twin)] = twin, twin
         self._twins[id(top)] = top, None
 
 
 def _is_twin(code: CodeType) -> bool:
-    return "janus" in code.co_names
+    """Code that could not be rewritten comes back plain, and must never pass for a twin."""
+    return {PROBES, "janus"} <= {*code.co_names} and not code.co_flags & _ASYNCHRONOUS
 
 
 def _identity(code: CodeType) -> object:
     """Lambdas on one line are told apart by where they end. None if the interpreter keeps no columns."""
     end: object = None
     if code.co_name == "<lambda>":
-        end = max(((line, column) for _, line, _, column in code.co_positions() if line and column), default=None)
+        end = max(
+            ((line, column) for _, line, _, column in code.co_positions() if line and column), default=None
+        )
         if end is None:
             return None
     parameters = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]

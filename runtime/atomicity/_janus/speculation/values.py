@@ -28,7 +28,9 @@ CONTAINERS = MAPPINGS | SEQUENCES | addresses(set)
 _ORDERED: OrderedDict[Any, Any] = OrderedDict()
 # By a dictionary view's type, the method that gives it.
 VIEW_NAMES = {
-    id(type(getattr(mapping, name)())): name for mapping in ({}, _ORDERED) for name in ("keys", "values", "items")
+    id(type(getattr(mapping, name)())): name
+    for mapping in ({}, _ORDERED)
+    for name in ("keys", "values", "items")
 }
 # They never change, and hold nothing of the program's.
 FROZEN = SCALARS | addresses(
@@ -101,7 +103,9 @@ def is_plain(attempt: Attempt, value: Any, depth: int = 0) -> bool:
 
 def has_plain_items(attempt: Attempt, container: Any, depth: int = 0) -> bool:
     parts = (container, container.values()) if id(type(container)) in MAPPINGS else (container,)
-    return all(are_scalars(part) or all(is_plain(attempt, item, depth + 1) for item in part) for part in parts)
+    return all(
+        are_scalars(part) or all(is_plain(attempt, item, depth + 1) for item in part) for part in parts
+    )
 
 
 def is_comparable(attempt: Attempt, value: Any) -> bool:
