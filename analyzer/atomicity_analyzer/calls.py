@@ -45,7 +45,8 @@ class Callers:
         common: frozenset[Lock] | None = None
         for caller, call in self._all_calls(function):
             here = frozenset(hold.lock for hold in self._bodies[caller].holds.get(call.event.index, ()))
-            if not here and self._is_alone(caller, call):
+            # A deprecated way in says nothing about how the function is meant to be called.
+            if not here and (caller.is_deprecated or self._is_alone(caller, call)):
                 continue
             if (outer := self._entry_locks(caller, depth + 1)) is not None or here:
                 held = here | (outer or frozenset())

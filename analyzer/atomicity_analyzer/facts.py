@@ -19,6 +19,8 @@ MODULE_BODY = "<module>"
 # Methods that run before an object is published, or once no one else has it.
 CONSTRUCTORS = frozenset({"__init__", "__post_init__", "__attrs_post_init__", "__setstate__", "__del__"})
 FOREVER = 1 << 30
+# The key of the ITERATE event that `copy.deepcopy` makes.
+DEEP_COPY = "<deepcopy>"
 
 
 class Op(enum.StrEnum):
@@ -183,6 +185,9 @@ class Function:
     cells: frozenset[str] = frozenset()
     # Its name or docstring says that callers hold a lock.
     expects_lock: bool = False
+    # Its docstring says that it is atomic or safe for threads.
+    promises_safety: bool = False
+    is_deprecated: bool = False
     events: list[Event] = field(default_factory=list)
     name: str = ""
 
@@ -232,6 +237,7 @@ class Class:
     # The line of each assignment in the body, and which names are only annotated there.
     lines: dict[str, int] = field(default_factory=dict)
     annotated: set[str] = field(default_factory=set)
+    promises_safety: bool = False
 
     @property
     def name(self) -> str:

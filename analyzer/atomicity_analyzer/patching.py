@@ -115,11 +115,13 @@ def _shapes(refs: tuple[Ref, ...] | list[Ref]) -> list[object]:
 
 def _signature(function: Function) -> tuple[object, ...]:
     parameters = [(p.name, _shapes(p.hints), shape(p.default), p.kind) for p in function.parameters]
-    return parameters, _shapes(function.decorators), _shapes(function.returns), function.is_async
+    traits = function.is_async, function.promises_safety, function.is_deprecated
+    return parameters, _shapes(function.decorators), _shapes(function.returns), traits
 
 
 def _outline(cls: Class) -> tuple[object, ...]:
-    return _shapes(cls.bases), [(name, _shapes(refs)) for name, refs in cls.attributes.items()], cls.annotated
+    attributes = [(name, _shapes(refs)) for name, refs in cls.attributes.items()]
+    return _shapes(cls.bases), attributes, cls.annotated, cls.promises_safety
 
 
 def _skeleton(module: Module) -> tuple[object, ...]:

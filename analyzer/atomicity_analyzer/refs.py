@@ -17,6 +17,8 @@ UNKNOWN: Ref = ("?",)
 COMPUTED: Ref = ("?+",)
 NONE: Ref = ("=None",)
 DETACHED = "!"
+# Stands in for an attribute where an object is itself a built-in container.
+CONTENTS = "<contents>"
 FALSY = frozenset({"=None", "=False", "=0", "=''"})
 
 
@@ -74,7 +76,7 @@ def show(ref: Ref) -> str:
             text += "[...]" if step[1] == "#" else step
         elif step[0] == "(":
             text += "()"
-        elif step != DETACHED:
+        elif step not in (DETACHED, CONTENTS):
             text += "." + step
     return text
 

@@ -51,9 +51,21 @@ def find_regions(function: Function, body: Body, accesses: list[Access]) -> list
                             # A container's truth is read by the test, however long ago it was loaded.
                             read = read._replace(holds=body.holds.get(guard.decision, ()))
                         regions.append(Region(read, act, guard))
+                    elif guard := _ensured(regions, read, act):
+                        regions.append(Region(read, act, guard))
         if not act.writes and act.op is not Op.BASE and act.flow:
             reads.append(act)
     return regions
+
+
+def _ensured(regions: list[Region], read: Access, act: Access) -> Guard | None:
+    """The guard under which a missing entry was filled in, for a lookup that now counts on that entry."""
+    if act.op is not Op.ITEM or read.op not in (Op.CONTAINS, Op.GET) or read.key != act.key:
+        return None
+    fills = (
+        r for r in regions[-_MAX_READS:] if r.read is read and r.act.op is Op.PUT and r.act.key == act.key
+    )
+    return next((fill.guard for fill in fills if fill.act.event.reaches(act.event)), None)
 
 
 def is_drain(read: Access, act: Access) -> bool:

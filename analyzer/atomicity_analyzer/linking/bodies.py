@@ -11,7 +11,7 @@ from atomicity_analyzer.linking.resolver import Resolver, nested_functions
 from atomicity_analyzer.linking.threads import ThreadLinker
 from atomicity_analyzer.linking.variables import variable_at
 from atomicity_analyzer.operations import ACCESSES, BINDINGS, container_call, key_of
-from atomicity_analyzer.refs import UNKNOWN, Ref, argument_of, last_name, split_elements
+from atomicity_analyzer.refs import CONTENTS, UNKNOWN, Ref, argument_of, last_name, split_elements
 
 _SPECIAL_METHODS = {
     Op.ITEM: "__getitem__",
@@ -24,6 +24,7 @@ _SPECIAL_METHODS = {
     Op.ENTER: "__enter__",
     Op.EXIT: "__exit__",
 }
+_BUILTIN_CALLS = {("g:repr",): ("__repr__",), ("g:str",): ("__str__", "__repr__")}
 _NOTHING = Body()
 
 
@@ -61,6 +62,10 @@ class _Linker:
                 if not self._entered.get(min(event.deps)):
                     self._implicit_call(event)
                     self._threads.exit(event)
+            elif op is Op.DECIDE:
+                if function.receiver and ("ref", (function.receiver,)) in (event.test, *event.test[1:2]):
+                    if event.test[0] in ("ref", "not"):
+                        self._call_on_self(event, ("__bool__", "__len__"))
             elif op is Op.IMPORT:
                 self._threads.imports(event)
         always = list(self._decorator_holds()) if function.decorators and function.events else []
@@ -78,6 +83,10 @@ class _Linker:
     def _call(self, event: Event) -> None:
         resolver, function, ref = self._resolver, self._function, event.ref
         callees = list(resolver.callees(function, event))
+        if function.promises_safety and function.owner and ref[:-1] == (function.receiver,):
+            # The promise is made for every subclass, however many there are.
+            overrides = resolver.classes.dispatch(function.owner, ref[-1], every=True)
+            callees = [(method, ref[:-1]) for method in overrides if method.binding] or callees
         for callee, receiver in callees:
             arguments = bind(callee, receiver, event.arguments)
             if not callee.is_async or self._is_awaited(event):
@@ -100,9 +109,19 @@ class _Linker:
             held = event.arguments[0].ref
             if lock := lock_at(resolver, function, held) or presumed_lock(resolver, function, held):
                 self._entered[~event.index] = [self._acquire(event, lock, held)]
+        elif ref in _BUILTIN_CALLS and [a.ref for a in event.arguments] == [(function.receiver,)]:
+            self._call_on_self(event, _BUILTIN_CALLS[ref])
         elif not callees and (op := container_call(event)):
             self._access(event, op, ref[:-1])
         self._threads.call(event, callees)
+
+    def _call_on_self(self, event: Event, names: tuple[str, ...]) -> None:
+        """Record the first of some special methods that the function's class has."""
+        function = self._function
+        if function.owner is not None and function.binding == "instance":
+            methods = (self._resolver.classes.method(function.owner, name) for name in names)
+            if callee := next(filter(None, methods), None):
+                self._body.calls.append(Invocation(event, callee, bind(callee, (function.receiver,), ())))
 
     def _subclass(self, callee: Function, receiver: Ref) -> Class | None:
         found = self._resolver.objects(self._function, receiver)
@@ -185,7 +204,7 @@ class _Linker:
     def _access(self, event: Event, op: Op, ref: Ref) -> None:
         resolver, function = self._resolver, self._function
         place, inner = (ref, ()) if op in BINDINGS else split_elements(ref)
-        if place[0][0] in "t=?":
+        if place[0][0] in "t=?" or (op not in BINDINGS and self._own_contents(event, op, place, inner)):
             return
         is_indirect = op not in BINDINGS and (place[-1][0] == "(" or (len(place) == 1 and place[0][0] == "p"))
         if not (is_indirect or function.module.declarations or resolver.index.is_changed(last_name(place))):
@@ -206,6 +225,22 @@ class _Linker:
         self._body.accesses.append(
             Access(variable, op, place, inner, key_of(event), kind, (), trail, event.deps)
         )
+
+    def _own_contents(self, event: Event, op: Op, place: Ref, inner: Ref) -> bool:
+        """Record an operation that a subclass of a built-in container makes on itself."""
+        function, classes = self._function, self._resolver.classes
+        is_self = place == (function.receiver,) or (place[0] == "g:super" and len(place) == 2)
+        if not is_self or function.owner is None or function.binding != "instance":
+            return False
+        if (kind := classes.kind(function.owner)) not in library.CONTAINERS:
+            return False
+        base = [cls for cls in classes.lineage(function.owner) if classes.kind(cls) == kind][-1]
+        variable, trail = Variable(base, CONTENTS, "instance"), (Site(function, event),)
+        place, kind = (function.receiver, CONTENTS), "" if inner else kind
+        self._body.accesses.append(
+            Access(variable, op, place, inner, key_of(event), kind, (), trail, event.deps)
+        )
+        return True
 
     def _home(self, place: Ref, named: Variable | None) -> Variable | None:
         """The variable that a container belongs to, when it is reached under another name."""

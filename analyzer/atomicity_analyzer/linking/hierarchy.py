@@ -99,10 +99,10 @@ class Hierarchy:
         plain = [f for f in self.definitions(cls, name, skip) if not is_accessor(f)]
         return plain[-1] if plain else None
 
-    def dispatch(self, cls: Class, name: str) -> list[Function]:
+    def dispatch(self, cls: Class, name: str, every: bool = False) -> list[Function]:
         """The methods that a call on an instance of the class or of a subclass may run."""
         overrides = [self.method(child, name) for child in self.descendants(cls) if name in child.attributes]
-        if len(overrides) > _MAX_OVERRIDES:
+        if len(overrides) > _MAX_OVERRIDES and not every:
             overrides = []
         return list(dict.fromkeys(filter(None, [self.method(cls, name), *overrides])))
 

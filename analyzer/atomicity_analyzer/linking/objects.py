@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from atomicity_analyzer.facts import NO_DEPS, Argument, Class, Deps, Event, Function, Module, Op
 from atomicity_analyzer.operations import WRITES
-from atomicity_analyzer.refs import Ref, show
+from atomicity_analyzer.refs import CONTENTS, Ref, show
 
 
 class Variable(NamedTuple):
@@ -20,7 +20,8 @@ class Variable(NamedTuple):
 
     def __str__(self) -> str:
         owner = self.owner
-        return f"{owner.qualname if isinstance(owner, Function) else owner.name}.{self.name}"
+        name = owner.qualname if isinstance(owner, Function) else owner.name
+        return name + ("[]" if self.name == CONTENTS else "." + self.name)
 
     @property
     def module(self) -> Module:

@@ -186,7 +186,12 @@ class Resolver:
         if parameter.kind in ("*", "**"):
             return ()
         scope = function.parent or function.module.body
-        found = [each for ref in (*parameter.hints, parameter.default) for each in self.objects(scope, ref)]
+        found = [each for ref in parameter.hints for each in self.objects(scope, ref)]
+        # A default is made once, so every call that leaves it out gets the same container.
+        is_kept = function.parent is None and parameter.default and parameter.default[-1][0] == "("
+        for each in self.objects(scope, parameter.default):
+            is_container = is_kept and each.kind in library.CONTAINERS
+            found.append(_settle(each, Variable(function, name, "module")) if is_container else each)
         if any(each.kind == "instance" for each in found):
             return _few(found)
         if position == 0 and function.parent is not None:

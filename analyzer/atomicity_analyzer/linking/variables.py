@@ -1,6 +1,6 @@
 """Which variable a path names."""
 
-from atomicity_analyzer.facts import Function, Module
+from atomicity_analyzer.facts import MODULE_BODY, Function, Module
 from atomicity_analyzer.linking.objects import Variable
 from atomicity_analyzer.linking.resolver import Resolver
 from atomicity_analyzer.refs import Ref, is_attribute
@@ -27,6 +27,8 @@ def variable_at(resolver: Resolver, function: Function, place: Ref) -> Variable 
     for holder in resolver.objects(function, place[:-1]):
         if holder.kind == "module":
             return _global(resolver, holder.of, name)
+        if holder.kind == "function" and len(place) == 2 and root[0] in "gc" and function.key != MODULE_BODY:
+            return Variable(holder.of, name, "cell" if holder.of.parent else "module")
         if holder.kind == "instance" and all(resolver.classes.method(holder.of, hook) for hook in _HOOKS):
             return None
         if holder.kind in ("instance", "class"):

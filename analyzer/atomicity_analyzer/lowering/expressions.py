@@ -4,7 +4,7 @@ import ast
 from collections.abc import Callable
 from typing import Any
 
-from atomicity_analyzer.facts import NO_DEPS, Argument, Deps, Formula, Guard, Op
+from atomicity_analyzer.facts import DEEP_COPY, NO_DEPS, Argument, Deps, Formula, Guard, Op
 from atomicity_analyzer.lowering.recorder import Recorder
 from atomicity_analyzer.lowering.values import Value, either, element_of
 from atomicity_analyzer.refs import (
@@ -249,6 +249,8 @@ class Expressions(Recorder):
         event.arguments = arguments
         if isinstance(node.func, ast.Attribute):
             event.key = self.text(node.func.value)
+            if node.func.attr == "__setitem__":
+                event.value = arguments[-1].ref if arguments else UNKNOWN
         own = frozenset((event.index,))
         result_ref = (*callee.ref, called(event.index, _principal(callee.ref, arguments)))
         if receiver is not None:
@@ -305,6 +307,9 @@ class Expressions(Recorder):
             source = copied[-1] if copied and first.ref[0][0] == "t" else _behind_views(first.ref)
             if (name != "next" or source != first.ref) and all(k.arg != "default" for k in node.keywords):
                 return Value(UNKNOWN, deps | self.operate(Op.PICK, node, source))
+        if name == "copy.deepcopy":
+            # It walks its argument in Python, unlike the shallow copies.
+            self.operate(Op.ITERATE, node, first.ref, key=DEEP_COPY)
         if name in _HEAP:
             return Value(UNKNOWN, deps | self.operate(_HEAP[name], node, first.ref, deps))
         if name == "type" and len(values) == 1:

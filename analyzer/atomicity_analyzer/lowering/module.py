@@ -5,6 +5,7 @@ import re
 from collections import deque
 
 from atomicity_analyzer.facts import MODULE_BODY, Class, Function, Module, Op, Parameter
+from atomicity_analyzer.lowering import manuals
 from atomicity_analyzer.lowering.expressions import Expressions
 from atomicity_analyzer.lowering.recorder import Recorder
 from atomicity_analyzer.lowering.scopes import FunctionNode, cells_of, parameter_nodes
@@ -16,12 +17,6 @@ from atomicity_analyzer.text import Comment, annotations
 
 _GLOBAL = re.compile(r"\bglobal[ \t]+(\w+(?:[ \t]*,[ \t]*\w+)*)")
 _NESTS = re.compile(r"\b(?:def|lambda)\b")
-_LOCKED_NAME = re.compile(r"_(?:un)?locked$|_no_?lock$|^_*(?:un)?locked_|_with(?:out)?_lock$|_unsafe$")
-_LOCKED_DOC = re.compile(
-    r"(?:must|should|already|caller|called|assum\w+)\b[^.]{0,60}"
-    r"(?:(?:hold|held|acquired?|under|own)\w*\b[^.]{0,40}(?:lock|mutex)|(?:lock|mutex)\W[^.]{0,30}(?:held|acquired))",
-    re.IGNORECASE,
-)
 _TRANSPARENT = frozenset({"Optional", "Union", "ClassVar", "Final", "Annotated"})
 _CONTAINERS = {
     "dict": "t:dict", "defaultdict": "t:dict", "ordereddict": "t:dict", "mutablemapping": "t:dict",
@@ -110,8 +105,11 @@ class ModuleLowering:
         if not isinstance(node, ast.Lambda):
             function.returns = tuple(self.hints(node.returns, walk))
             manual = ast.get_docstring(node, clean=False) or ""
-            function.expects_lock = bool(_LOCKED_NAME.search(name) or _LOCKED_DOC.search(manual[:1000]))
+            function.expects_lock = manuals.expects_lock(name, manual)
+            function.promises_safety = manuals.promises_safety(manual)
+            function.is_deprecated = manual.lstrip()[:10].lower() == "deprecated"
         spelled = {last_name(decorator) for decorator in decorators}
+        function.is_deprecated |= "deprecated" in spelled
         if walk.in_class and function.parameters and "staticmethod" not in spelled:
             on_class = (
                 name in ("__new__", "__init_subclass__", "__class_getitem__") or "classmethod" in spelled
@@ -128,6 +126,7 @@ class ModuleLowering:
         bases = tuple(walk.evaluate(b.value if isinstance(b, ast.Subscript) else b).ref for b in node.bases)
         key = self._key(node.name, walk)
         found = Class(key, node.lineno, node.end_lineno or 0, self.module, walk.function, bases, decorators)
+        found.promises_safety = manuals.promises_safety(ast.get_docstring(node, clean=False) or "")
         self.module.classes[key] = found
         return found
 

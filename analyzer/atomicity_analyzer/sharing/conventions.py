@@ -6,12 +6,13 @@ from atomicity_analyzer.facts import Function, Module
 from atomicity_analyzer.linking.resolver import enclosing_method
 
 _TEST_SUPPORT = re.compile(r"(?:^|\.)(?:tests?|testing|unittest|conftest)(?:\.|$)")
-# These toolkits may only be called from the thread that runs their event loop.
-_TOOLKITS = frozenset({"tkinter", "PyQt5", "PyQt6", "PySide2", "PySide6", "wx", "curses", "turtle"})
+# These may only be called from the thread that runs their event loop.
+_TOOLKITS = frozenset("tkinter PyQt5 PyQt6 PySide2 PySide6 wx curses turtle asyncore asynchat".split())
 _CONFIGURES = re.compile(
     r"_*(?:(?:un|de)register|(?:un)?install|set_?[uU]p|tear_?[dD]own|configure|reset|patch|unpatch)(?:_|[A-Z]|$)"
     r"|.*_test_"
 )
+_SETS_UP = re.compile(r"_*(?:configure|set_?up|init|initialize)$")
 
 
 def is_single_threaded_module(module: Module) -> bool:
@@ -24,6 +25,11 @@ def is_single_threaded_module(module: Module) -> bool:
 def configures(function: Function) -> bool:
     """Whether its name says that it sets the process up, or takes it down."""
     return bool(_CONFIGURES.match(enclosing_method(function).name))
+
+
+def sets_up(function: Function) -> bool:
+    """Whether its name says that it prepares an object, which is done before threads get that object."""
+    return bool(_SETS_UP.match(enclosing_method(function).name))
 
 
 def follows_a_fork(function: Function) -> bool:

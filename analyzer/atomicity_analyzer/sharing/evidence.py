@@ -10,10 +10,13 @@ from atomicity_analyzer.linking.locks import lock_at
 from atomicity_analyzer.linking.objects import Invocation, Lock, Variable
 from atomicity_analyzer.linking.resolver import Resolver
 from atomicity_analyzer.linking.variables import variable_at
-from atomicity_analyzer.refs import Ref, is_attribute, last_name
+from atomicity_analyzer.refs import NONE, Ref, is_attribute, last_name
 from atomicity_analyzer.sharing.sides import Reason
 
 OwnedLock = tuple[Lock, Function, Event | None]
+
+_KEEPS = (Op.STORE, Op.PUT, Op.RETURN)
+_MEMOIZERS = frozenset({"lru_cache", "cache"})
 
 
 class Survey(NamedTuple):
@@ -43,10 +46,34 @@ def _global_calls(resolver: Resolver, function: Function) -> Iterator[tuple[Invo
     for call in body_of(resolver, function).calls:
         receiver = call.arguments.get(call.callee.receiver)
         if receiver and receiver.ref[0][0] in "gi" and call.callee.binding == "instance":
-            if all(map(is_attribute, receiver.ref[1:])) and (
-                home := variable_at(resolver, function, receiver.ref)
-            ):
+            home = all(map(is_attribute, receiver.ref[1:])) and variable_at(resolver, function, receiver.ref)
+            if home and is_lasting(resolver, home):
                 yield call, home
+
+
+def is_lasting(resolver: Resolver, home: Variable) -> bool:
+    """False for a global that each call of some function replaces: a current value, not the only one."""
+    stores = [
+        site for site in resolver.index.get("stores", home.owner, home.name) if site.event.value != NONE
+    ]
+    return home.scope != "module" or not stores or any(keeps(*site) for site in stores)
+
+
+def keeps(function: Function, event: Event) -> bool:
+    """Whether what an event makes or stores is made once: at import, on demand, or by a memoized function."""
+    return (
+        function.key == MODULE_BODY
+        or any(
+            guard.kind != "raised" and any(index >= 0 for index in function.events[guard.decision].deps)
+            for guard in event.context.guards
+        )
+        or _is_memoized(function)
+    )
+
+
+def _is_memoized(function: Function) -> bool:
+    is_plain = function.owner is None and function.parent is None
+    return is_plain and any(last_name(decorator) in _MEMOIZERS for decorator in function.decorators)
 
 
 def _locks(resolver: Resolver, function: Function) -> Iterator[tuple[object, OwnedLock]]:
@@ -75,7 +102,7 @@ def _may_be_lock(resolver: Resolver, function: Function, value: Ref) -> bool:
 
 
 def _instances(resolver: Resolver, function: Function) -> Iterator[tuple[Class, Event, Variable | None]]:
-    stores = {event.value[-1]: event for event in function.events if event.op is Op.STORE and event.value}
+    stores = {e.value[-1]: e for e in reversed(function.events) if e.op in _KEEPS and e.value}
     for event in function.events:
         if event.op is not Op.CALL:
             continue
@@ -83,7 +110,9 @@ def _instances(resolver: Resolver, function: Function) -> Iterator[tuple[Class, 
         for each in resolver.objects(function, ref):
             if each.kind == "class" and not _is_script(function, event):
                 store = stores.get(f"({event.index}")
-                home = variable_at(resolver, function, store.ref) if store else None
+                home = variable_at(resolver, function, store.ref) if store and store.ref else None
+                if store and store.op is Op.RETURN and _is_memoized(function):
+                    home = Variable(function.module, function.name + "()", "module")
                 if function.key == MODULE_BODY and home is None:
                     home = _class_attribute(function.module, event)
                 yield each.of, event, home if home and home.scope in ("module", "class") else None
@@ -99,6 +128,17 @@ def _class_attribute(module: Module, call: Event) -> Variable | None:
             for name, refs in cls.attributes.items():
                 if refs[-1][-1] == f"({call.index}":
                     return Variable(cls, name, "class")
+    return None
+
+
+def by_class(resolver: Resolver, cls: Class) -> Reason | None:
+    """What shows that every instance is open to all: the class's own word, or that instances are modules."""
+    if cls.promises_safety:
+        return Reason("owner", f"the docstring of {cls.name} says that it is safe", cls.module, cls.line)
+    if "types.ModuleType" in resolver.classes.foreign_bases(cls):
+        return Reason(
+            "global", f"each {cls.name} is a module, which any thread can import", cls.module, cls.line
+        )
     return None
 
 
@@ -141,6 +181,12 @@ def _forwards(wrapper: Function) -> bool:
             )
             if any(own) or (not wrapper.parameters and event.ref[0][0] == "p"):
                 return True
+        elif event.op is Op.CALL and wrapper.parent is not None and len(event.arguments) > 1:
+            # Or hands both to a method that makes the call, as in `self.call(function, *args)`.
+            given, unpacked = event.arguments[:2]
+            if unpacked.keyword == "*" and wrapper.binder(unpacked.ref[0]) is wrapper:
+                if len(given.ref) == 1 and wrapper.binder(given.ref[0]) is wrapper.parent:
+                    return True
     return False
 
 

@@ -6,15 +6,16 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from atomicity_analyzer.calls import Callers
-from atomicity_analyzer.facts import MODULE_BODY, Class, Function, Module, Op
+from atomicity_analyzer.facts import MODULE_BODY, Class, Event, Function, Module, Op
 from atomicity_analyzer.linking.objects import Access, Body, Lock, Variable
 from atomicity_analyzer.linking.resolver import Resolver
 from atomicity_analyzer.linking.variables import variable_at
-from atomicity_analyzer.refs import Ref, is_stable
+from atomicity_analyzer.local import certain_after
+from atomicity_analyzer.refs import NONE, Ref, is_stable
 from atomicity_analyzer.sharing import conventions, evidence
 from atomicity_analyzer.sharing.declarations import Declarations
 from atomicity_analyzer.sharing.reach import Reaches, is_outer
-from atomicity_analyzer.sharing.sides import Reason, Side, can_overlap
+from atomicity_analyzer.sharing.sides import FOREGROUND, Reason, Side, can_overlap
 
 _GENERAL_LOCK = re.compile(r"_*(?:r?lock|mutex|mu|guard|cond|condition|cv)", re.IGNORECASE)
 _RANKS = {"thread": 0, "declared": 1, "decorator": 2, "guarded": 3, "owner": 4, "global": 5}
@@ -36,7 +37,7 @@ class Sharing:
         self._sides: dict[tuple[object, ...], list[Side]] = {}
         self._quiet: dict[Module, bool] = {}
         self._taken: set[Lock | None] = set()
-        self._plain: dict[Class, bool] = {}
+        self._plain: dict[object, bool] = {}
         self._guards: dict[Variable, Reason | None] = {}
         self.owned: dict[object, list[evidence.OwnedLock]] = defaultdict(list)
         self.task_locks: dict[object, list[evidence.OwnedLock]] = defaultdict(list)
@@ -64,8 +65,7 @@ class Sharing:
             if owned[0].kind != "semaphore":
                 (self.task_locks if owned[0].kind == "async-lock" else self.owned)[owner].append(owned)
         for cls, event, home in survey.instantiations:
-            # A global that is made anew on each call is a current value, not the only one.
-            is_kept = function.key == MODULE_BODY or any(g.kind != "raised" for g in event.context.guards)
+            is_kept = evidence.keeps(function, event)
             for ancestor in self._resolver.classes.lineage(cls):
                 if home is None or not is_kept:
                     self._made_per_call.add(ancestor)
@@ -116,11 +116,18 @@ class Sharing:
         return self._callers.locks(access.function) | {hold.lock for hold in access.holds}
 
     def locks_of(self, cls: Class) -> list[evidence.OwnedLock]:
+        """The locks that a class owns or inherits, but for those that it puts out of use."""
+        lineage = self._resolver.classes.lineage(cls)
         return [
             owned
-            for ancestor in self._resolver.classes.lineage(cls)
+            for position, ancestor in enumerate(lineage)
             for owned in self.owned.get(ancestor, ())
+            if not any(self._drops(heir, owned[0].variable.name) for heir in lineage[:position])
         ]
+
+    def _drops(self, cls: Class, lock: str) -> bool:
+        stores = self._resolver.index.get("stores", cls, lock)
+        return bool(stores) and all(event.value == NONE for _, event in stores)
 
     def is_singular(self, cls: Class) -> bool:
         return cls in self._globals and cls not in self._made_per_call
@@ -131,17 +138,44 @@ class Sharing:
         best: Conflict | None = None
         for rival in rivals if mine else ():
             their_locks = self.locks(rival)
-            if held & their_locks or self._is_of_subclass(rival, access):
+            if held & their_locks or self._is_of_subclass(rival, access) or _are_alternatives(rival, access):
                 continue
             for side in mine:
                 for other in self.sides(rival):
+                    if self._is_clear_of(access, side, other) or self._is_clear_of(rival, other, side):
+                        continue
                     if can_overlap(side, other) and not (held | side.locks) & (their_locks | other.locks):
-                        reason = min(side.reason, other.reason, key=lambda reason: _RANKS[reason.kind])
+                        reason = _reason_for(side, other, rival.function is access.function)
                         if best is None or _RANKS[reason.kind] < _RANKS[best.reason.kind]:
                             best = Conflict(rival, reason)
             if best is not None and best.reason.is_strong:
                 break
         return best
+
+    def _is_clear_of(self, access: Access, side: Side, thread: Side) -> bool:
+        """Whether an access outside the threads comes before one is started, or after one is joined."""
+        if thread.actor in (None, FOREGROUND) or side.actor not in (None, FOREGROUND):
+            return False
+        if side.window is not None and side.window.function is access.function:
+            # Its place between the start and the join has been worked out exactly.
+            return False
+        # A check that comes before a start is often about the thread that the last call started.
+        actions = ("start", "wait") if access.op is Op.ITERATE else ("wait",)
+        return self._is_beside_threads(*access.trail[0], actions, 0)
+
+    def _is_beside_threads(
+        self, function: Function, event: Event, actions: tuple[str, ...], depth: int
+    ) -> bool:
+        for sync in self._bodies[function].syncs:
+            if sync.kind == "thread" and sync.action in actions:
+                first, then = (event, sync.event) if sync.action == "start" else (sync.event, event)
+                if first.reaches(then) and not sync.event.context.loops:
+                    if sync.action == "wait" or certain_after(first, then):
+                        return True
+        callers = self._callers.of.get(function, ()) if not function.is_public and depth < 2 else ()
+        return bool(callers) and all(
+            self._is_beside_threads(f, call.event, actions, depth + 1) for f, call in callers
+        )
 
     def _is_of_subclass(self, rival: Access, access: Access) -> bool:
         """Whether only a subclass has the rival, and nothing shows threads using that subclass."""
@@ -173,11 +207,21 @@ class Sharing:
         owner = function.owner
         if owner is None or access.variable.scope != "instance" or function in self.reaches.of:
             return False
-        if owner not in self._plain:
-            self._plain[owner] = not (
-                self._declarations.says_anything or self.locks_of(owner) or self.is_singular(owner)
+        if function.promises_safety or access.place[:-1] != (function.receiver,):
+            return False
+        return self._is_plain(owner) and (
+            access.variable.owner is owner or self._is_plain(access.variable.owner)
+        )
+
+    def _is_plain(self, cls: object) -> bool:
+        if isinstance(cls, Class) and cls not in self._plain:
+            self._plain[cls] = not (
+                self._declarations.says_anything
+                or self.locks_of(cls)
+                or self.is_singular(cls)
+                or evidence.by_class(self._resolver, cls)
             )
-        return self._plain[owner] and access.place[:-1] == (function.receiver,)
+        return self._plain.get(cls, True)
 
     def _find_sides(self, access: Access) -> list[Side]:
         function, variable, place = access.function, access.variable, access.place
@@ -206,12 +250,19 @@ class Sharing:
                 if side.actor is not None or len(place) <= len(path) + 1:
                     sides.append(side)
         if function.key != MODULE_BODY and (reason := self._open_to_all(access)):
-            sides.append(Side(reason))
+            if reason.kind != "owner" or not self._is_threads_own(function, sides):
+                sides.append(Side(reason))
         if any(not side.reason.is_strong for side in sides) and (guarded := self._guarded(variable)):
             sides = [side if side.reason.is_strong else side._replace(reason=guarded) for side in sides]
         if sides and self._is_quiet(function):
             sides = [side for side in sides if side.reason.kind != "global"]
         return sides
+
+    def _is_threads_own(self, function: Function, sides: list[Side]) -> bool:
+        """Whether only threads that we know of are seen to call it, which outweighs a lock on its owner."""
+        callers = self._callers.of.get(function, ())
+        is_on_thread = bool(sides) and all(side.actor not in (None, FOREGROUND) for side in sides)
+        return is_on_thread and bool(callers) and all(self.reaches.is_on_thread(f) for f, _ in callers)
 
     def _names_one_class(self, function: Function, place: Ref) -> bool:
         """False for a class that is passed in or just made, as by a decorator that is still building it."""
@@ -219,6 +270,12 @@ class Sharing:
         is_given = len(place) == 2 and binder is not None and binder.receiver != place[0]
         holders = self._resolver.objects(function, place[:-1])
         return not (is_given or not is_stable(place)) or not any(each.kind == "class" for each in holders)
+
+    def is_single_threaded(self, function: Function) -> bool:
+        """Whether a comment, a setting or a convention keeps other threads away from all that it does."""
+        anything = Variable(function.module, function.name, "module")
+        is_declared = self._declarations.says("single-threaded", anything, function) is not None
+        return is_declared or self._is_quiet(function) or function.key == MODULE_BODY
 
     def _is_quiet(self, function: Function) -> bool:
         module = function.module
@@ -251,6 +308,17 @@ class Sharing:
             return self._owner(self.owned.get(variable.owner, []), variable) if function.parent else None
         if variable.scope != "instance":
             return None
+        if holder == (function.receiver,) and function.owner and isinstance(variable.owner, Class):
+            classes, heir = self._resolver.classes, variable.owner
+            if heir not in classes.lineage(function.owner):
+                # A base class works on what only a subclass has, so it is that subclass that counts.
+                if classes.method(heir, function.name) is not function:
+                    return None
+                if owner := self._owner(self.locks_of(heir), variable):
+                    return owner
+            if function.promises_safety:
+                text = f"the docstring of {function.name}() says that it is safe"
+                return Reason("owner", text, function.module, function.line)
         for depth in range(len(holder), 0, -1):
             for found in self._resolver.objects(function, holder[:depth]):
                 if found.kind == "instance":
@@ -261,10 +329,14 @@ class Sharing:
                         return owner
                     if self.is_singular(found.of) and depth == len(holder):
                         return self._globals[found.of]
-                    if (home := found.home) and depth == len(holder):
+                    if depth == len(holder) and (reason := evidence.by_class(self._resolver, found.of)):
+                        return reason
+                    home = found.home if depth == len(holder) else None
+                    if home and evidence.is_lasting(self._resolver, home):
                         text = f"the object can be `{home}`, which is one for the whole process"
                         return Reason("global", text, home.module, self._line_of(home))
-        if holder[0][0] in "gi" and (home := variable_at(self._resolver, function, holder)):
+        home = variable_at(self._resolver, function, holder) if holder[0][0] in "gi" else None
+        if home and evidence.is_lasting(self._resolver, home):
             return Reason(
                 "global", f"`{home}` is one for the whole process", home.module, self._line_of(home)
             )
@@ -306,7 +378,8 @@ class Sharing:
             for access in self.accesses.get(variable, ()):
                 event = access.event
                 is_reset = access.op is Op.CLEAR or (
-                    access.op is Op.STORE and event.value[0][0] == "t" and not event.deps
+                    access.op is Op.STORE
+                    and (event.value == ("=0",) or event.value[0][0] == "t" and not event.deps)
                 )
                 locks = self.locks(access) if access.writes and not is_reset else ()
                 if names := [str(lock) for lock in locks if self.belongs_with(lock, variable)]:
@@ -325,3 +398,17 @@ class Sharing:
             if any(lock == owned for owned, _, _ in self.locks_of(variable.owner)):
                 return True
         return lock.variable.module is variable.module or lock.variable.scope == "local"
+
+
+def _are_alternatives(one: Access, other: Access) -> bool:
+    """Whether they are in two definitions of one nested function, of which a call keeps only one."""
+    first, second = one.function, other.function
+    is_nested = first.parent is not None and first.parent is second.parent
+    return is_nested and first is not second and first.name == second.name != "lambda"
+
+
+def _reason_for(one: Side, other: Side, is_one_function: bool) -> Reason:
+    """The better reason of two. But that a single thread runs a function does not show that a second does."""
+    if is_one_function and (one.actor is None) != (other.actor is None) and not (one.many or other.many):
+        return (one if one.actor is None else other).reason
+    return min(one.reason, other.reason, key=lambda reason: _RANKS[reason.kind])

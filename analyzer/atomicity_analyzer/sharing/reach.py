@@ -23,6 +23,8 @@ class Reach(NamedTuple):
     side: Side
     hops: int = 0
     calls: int = 0
+    # The most specific class that the object is known to have, if the function has it as `self`.
+    cls: Class | None = None
 
     def covers_event(self, function: Function, index: int) -> bool:
         window = self.side.window
@@ -181,24 +183,23 @@ class Reaches:
             for m in classes.definitions(relative, name)
         ]
         # An override of what the thread calls is the thread's too, even if no call to it was resolved.
-        on_thread = {method.name for method in methods if self._is_on_thread(method)}
+        on_thread = {method.name for method in methods if self.is_on_thread(method)}
         for method in methods:
             if method.is_public and method.binding == "instance" and method.name not in ("__init__", "run"):
                 callers = [caller for caller, _ in self._callers.of.get(method, ())]
-                from_outside = any(c.owner not in relatives and not self._is_on_thread(c) for c in callers)
+                from_outside = any(c.owner not in relatives and not self.is_on_thread(c) for c in callers)
                 if method not in self._callers.spawned and (from_outside or method.name not in on_thread):
-                    self._add(
-                        method,
-                        Reach((method.receiver,), side._replace(actor=FOREGROUND, many="", window=None)),
-                    )
+                    user = side._replace(actor=FOREGROUND, many="", window=None)
+                    known = cls if method.owner in classes.lineage(cls) else None
+                    self._add(method, Reach((method.receiver,), user, cls=known))
 
-    def _is_on_thread(self, function: Function) -> bool:
+    def is_on_thread(self, function: Function) -> bool:
         return any(reach.side.actor != FOREGROUND for reach in self.of.get(function, ()))
 
     def _add(self, function: Function, reach: Reach) -> None:
         known, side = self.of[function], reach.side
         for position, other in enumerate(known):
-            if other.path == reach.path and other.side[1:5] == side[1:5]:
+            if (other.path, other.cls) == (reach.path, reach.cls) and other.side[1:5] == side[1:5]:
                 if other.side.locks <= side.locks:
                     return
                 known[position] = reach = reach._replace(
@@ -234,7 +235,14 @@ class Reaches:
             if not path:
                 if is_stable(ref) and is_outer(function, ref) and all(map(is_attribute, ref[1:])):
                     again = side.many == "again" and ref[0][0] == "c"
-                    self._add(callee, Reach((root,), side._replace(many="") if again else side, 0, calls))
+                    passed = side._replace(many="") if again else side
+                    self._add(callee, Reach((root,), passed, 0, calls, call.through))
+            elif ref == path == (function.receiver,) and root == callee.receiver and function.owner:
+                # A base class's call of a method does not reach the override in a sibling class.
+                cls, classes = reach.cls or function.owner, self._resolver.classes
+                if callee.owner is None or classes.can_have(cls, callee.owner):
+                    cls = callee.owner if callee.owner and cls in classes.lineage(callee.owner) else cls
+                    self._add(callee, Reach((root,), side, reach.hops, calls, cls))
             elif ref == path[: len(ref)]:
                 self._add(callee, Reach((root, *path[len(ref) :]), side, reach.hops, calls))
             elif (

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from atomicity_analyzer.facts import Class, Event, Op
 from atomicity_analyzer.linking.objects import Access, Lock, Site
-from atomicity_analyzer.refs import is_stable
+from atomicity_analyzer.refs import Ref, is_stable
 from atomicity_analyzer.regions import Region
 from atomicity_analyzer.sharing.sides import Reason
 from atomicity_report.model import Finding, Fix
@@ -102,6 +102,11 @@ def _evidence(project: Project, access: Access) -> Reason | None:
     tasks = [spawn for spawn in project.callers.spawns if spawn.kind == "task" and spawn.target in callers]
     for spawn in tasks:
         starter, event = spawn.site
+        # Each of `for client in clients: create_task(client.close())` has an object to itself.
+        if variable.scope == "instance" and any(
+            _is_element(a.ref) for a in spawn.arguments.values() if not a.line
+        ):
+            continue
         if event.context.loops or len({t.site for t in tasks if t.site.function is starter}) > 1:
             return Reason("task", f"{spawn.target.name}() runs as several tasks", starter.module, event.line)
     if isinstance(variable.owner, Class):
@@ -119,3 +124,7 @@ def _is_used(project: Project, lock: Lock) -> bool:
     return any(
         sync.lock == lock for f in lock.variable.module.functions.values() for sync in project.bodies[f].syncs
     )
+
+
+def _is_element(ref: Ref) -> bool:
+    return ref[0][0] == "?" or any(step.startswith("[#") for step in ref)

@@ -28,6 +28,7 @@ _HARMLESS_METHODS = frozenset(
     "append appendleft add clear copy discard get setdefault keys values items acquire release locked notify"
     " notify_all wait set is_set debug info warning error".split()
 )
+_PROBES = (Op.CONTAINS, Op.ITEM)
 _HOW = {
     Op.YIELD: ("if an exception arrives at the `yield` on line {}", "suspended here"),
     Op.RETURN: ("when line {} returns", "returns here"),
@@ -68,13 +69,11 @@ class LockLeak(Rule):
         for function, body in project.bodies.items():
             leaked = set()
             for acquire in body.syncs:
-                if (
-                    acquire.action != "acquire"
-                    or acquire.lock in leaked
-                    or acquire.kind in ("semaphore", "opaque")
-                ):
+                if acquire.action != "acquire" or acquire.lock in leaked or acquire.kind == "opaque":
                     continue
                 releases = [s.event for s in body.syncs if s.action == "release" and s.lock == acquire.lock]
+                if acquire.kind == "semaphore" and not _is_borrowed(acquire, releases):
+                    continue
                 is_explicit = acquire.event.op is Op.CALL and bool(releases)
                 if is_explicit and releases[0].index > acquire.event.index:
                     if exit := _leak(project, acquire, releases):
@@ -119,6 +118,11 @@ class LockLeak(Rule):
                     fix=Fix("take a copy under the lock, and yield from that"),
                 )
                 return
+
+
+def _is_borrowed(acquire: Sync, releases: list[Event]) -> bool:
+    """Whether a semaphore's permit is meant to go back on every path, rather than being a signal."""
+    return len(releases) == 1 and not acquire.bounded and releases[0].context == acquire.event.context
 
 
 def _leak(project: Project, acquire: Sync, releases: list[Event]) -> Event | None:
@@ -189,7 +193,8 @@ def _may_raise(project: Project, function: Function, event: Event, acquire: Even
     if event.op is Op.AWAIT:
         return acquire.index not in event.deps
     if event.op is Op.ITEM or event.op is Op.REMOVE:
-        checked = (function.events[index] for index in control_deps(function, event) if index >= 0)
+        checked = [function.events[index] for index in control_deps(function, event) if index >= 0]
+        checked += [e for e in function.events[: event.index] if e.op in _PROBES and e.key == event.key]
         is_table = any(each.kind == "dict" for each in project.resolver.objects(function, event.ref))
         return (
             is_table

@@ -3,12 +3,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from atomicity_analyzer.facts import Function, Module, Op
+from atomicity_analyzer.facts import Event, Function, Module, Op
 from atomicity_analyzer.linking.objects import Hold, Site, Sync, Trail
-from atomicity_analyzer.refs import Ref, is_stable
+from atomicity_analyzer.linking.variables import variable_at
+from atomicity_analyzer.operations import INSERTIONS
+from atomicity_analyzer.refs import Ref, is_stable, split_elements
 from atomicity_report.model import Finding, Fix, Wait
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import wording
+from atomicity_rules.source.interrupters import interrupters
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
@@ -20,7 +23,8 @@ class SelfDeadlock(Rule):
     ## Why it matters
     It waits for itself forever, under every schedule, and each thread that wants the lock later queues
     up behind it. The second request usually hides in a helper, a property, or a module that is imported
-    while the lock is held.
+    while the lock is held. It can also come from a callback that is given the locked object, or from a
+    finalizer or signal handler, which may run between any two steps.
 
     ## Reported
         def put(self, key, value):
@@ -57,6 +61,60 @@ class SelfDeadlock(Rule):
                         taken = (hold.site,)
                         if trail and project.feasibility.in_one_call(taken, sync.trail):
                             yield self._report(hold, trail)
+        for function, cause in project.derived(interrupters).items():
+            yield from self._interrupting(project, function, cause)
+        for function, body in project.bodies.items():
+            if body.holds and function.owner is not None:
+                yield from self._calling_back(project, function)
+
+    def _interrupting(self, project: Project, function: Function, cause: str) -> Iterator[Finding]:
+        for sync in project.summaries[function].syncs:
+            # No one else has a dying object, so no one holds that object's own lock.
+            is_own = function.name == "__del__" and sync.ref[:-1] == (function.receiver,)
+            if sync.action != "acquire" or sync.kind != "lock" or sync.bounded or is_own:
+                continue
+            if project.sharing.is_single_threaded(function) or not project.feasibility.in_one_call(
+                sync.trail
+            ):
+                continue
+            yield wording.finding(
+                self,
+                sync.trail[0],
+                f"{cause} can run {function.name}() on a thread that already holds `{sync.lock}`",
+                variable=sync.lock,
+                label="asks for the lock",
+                # A finalizer's branch is often for an object that was not closed, which is itself a mistake.
+                severity="note" if any(site.event.context.guards for site in sync.trail) else "warning",
+                related=wording.along(sync.trail, "asked for here"),
+                fix=Fix("hand the work over through a `queue.SimpleQueue`, or make the lock an RLock"),
+            )
+            return
+
+    def _calling_back(self, project: Project, function: Function) -> Iterator[Finding]:
+        """A user's callback is given the object while that object's lock is held, and is bound to use it."""
+        body, itself = project.bodies[function], (function.receiver,)
+        for index, holds in body.holds.items():
+            call = function.events[index]
+            if call.op is not Op.CALL or all(argument.ref != itself for argument in call.arguments):
+                continue
+            hold = next((h for h in holds if h.lock.kind == "lock" and h.ref[:-1] == itself), None)
+            if (
+                hold
+                and _is_users(project, function, call)
+                and (taker := _public_taker(project, function, hold))
+            ):
+                yield wording.finding(
+                    self,
+                    Site(function, call),
+                    f"a callback that calls {taker.function.name}() waits forever for `{hold.lock}`",
+                    variable=hold.lock,
+                    label=f"called here, holding `{hold.spelling}`",
+                    related=[
+                        wording.place(hold.site, "taken here"),
+                        wording.place(taker, "asked for again here"),
+                    ],
+                    fix=Fix("call it after releasing the lock"),
+                )
 
     def _report(self, hold: Hold, trail: Trail) -> Finding:
         lock = hold.lock
@@ -114,3 +172,28 @@ def _lazy_getter(project: Project, importer: Module, dotted: str) -> Function | 
     if module is None or name in module.names or project.resolver.index.get("stores", module, name):
         return None
     return None if project.resolver.modules.child(module, name) else module.functions.get("__getattr__")
+
+
+def _is_users(project: Project, function: Function, call: Event) -> bool:
+    """Whether what is called was passed to a public method: to this one, or to one that keeps it."""
+    ref = call.ref
+    if len(ref) == 1:
+        return ref[0][0] == "p" and function.is_public
+    if ref[0] != function.receiver or ref[-1][0] != "[":
+        return False
+    variable = variable_at(project.resolver, function, split_elements(ref)[0])
+    additions = (
+        (a for a in project.sharing.accesses.get(variable, ()) if a.op in INSERTIONS) if variable else ()
+    )
+    return any(a.function.is_public and any(index < 0 for index in a.deps) for a in additions)
+
+
+def _public_taker(project: Project, function: Function, hold: Hold) -> Site | None:
+    """Where a public method that only asks a question takes the lock."""
+    for other in function.module.functions.values():
+        if other.owner is function.owner and other.is_public and other is not function:
+            if not any(access.writes for access in project.summaries[other].accesses):
+                for sync in project.bodies[other].syncs:
+                    if sync.action == "acquire" and sync.lock == hold.lock and not sync.bounded:
+                        return sync.trail[0]
+    return None

@@ -9,6 +9,7 @@ from atomicity_analyzer.linking.library import THREAD_SAFE
 from atomicity_analyzer.linking.objects import Access, Variable
 from atomicity_analyzer.operations import REMOVALS
 from atomicity_analyzer.refs import is_constant
+from atomicity_analyzer.sharing.sides import Reason
 from atomicity_analyzer.summaries import Summary
 from atomicity_report.model import Finding, Fix
 from atomicity_rules.rule import Rule
@@ -29,7 +30,8 @@ class SharedScratch(Rule):
     ## Why it matters
     A second call overwrites it while the first still needs it. Nothing fails: the first call just goes
     on with the second's start time, options or input. Setting a shared option and restoring it afterwards
-    has the same flaw, and so has a shared set of work in progress that is meant to detect recursion.
+    has the same flaw. So have a shared stack, a shared set of work in progress that is meant to detect
+    recursion, and a descriptor that keeps the instance that it was last reached through.
 
     ## Reported
         class timed:  # used as a decorator, so one object serves every call
@@ -63,12 +65,26 @@ class SharedScratch(Rule):
         for same in project.matches(_revisited):
             for access in same:
                 if access.op in _SETS and project.sharing.sides(access):
-                    judges = (self._swap, self._mark, self._parked)
+                    judges = (self._swap, self._mark, self._pushed, self._parked)
                     if finding := next(
                         filter(None, (judge(project, access, same) for judge in judges)), None
                     ):
                         yield finding
                         break
+        for store in project.matches(_bound_by_descriptors):
+            function = store.function
+            assert function.owner is not None
+            if not store.holds and not project.declarations.says("single-threaded", store.variable, function):
+                text = f"as a descriptor, one {function.owner.name} serves every instance of its class"
+                yield wording.finding(
+                    self,
+                    store.origin,
+                    _PARKED.format(store.variable),
+                    variable=store.variable,
+                    label="set here",
+                    reason=Reason("decorator", text, function.module, function.line),
+                    fix=Fix("return a new object that is bound to the instance"),
+                )
 
     def _swap(self, project: Project, store: Access, same: list[Access]) -> Finding | None:
         if store.op is Op.ADD or len(store.trail) > 1:
@@ -82,11 +98,9 @@ class SharedScratch(Rule):
                 and store.event.reaches(restore.event)
             ):
                 between = store.function.events[store.event.index : restore.event.index]
-                if restore.event.deps == restore.event.copies or restore.event.value[-1] == "!":
-                    if any(event.op in (Op.CALL, Op.YIELD) for event in between):
-                        weight = hazards.LIKELY if any(e.op is Op.YIELD for e in between) else hazards.CERTAIN
-                        message = _SWAPPED.format(store.variable)
-                        return self._report(project, store, restore, message, "restored", weight)
+                if weight := _weight_of_pause(between):
+                    message = _SWAPPED.format(store.variable)
+                    return self._report(project, store, restore, message, "restored", weight)
         return None
 
     def _mark(self, project: Project, mark: Access, same: list[Access]) -> Finding | None:
@@ -105,6 +119,15 @@ class SharedScratch(Rule):
                 if not mark.holds:
                     message = _MARKED.format(mark.variable)
                     return self._report(project, mark, unmark, message, "unmarked", hazards.CERTAIN)
+        return None
+
+    def _pushed(self, project: Project, push: Access, same: list[Access]) -> Finding | None:
+        """A stack of what this call is inside: its `pop()` takes whatever another thread pushed last."""
+        for pop in same if push.op is Op.ADD and push.event.ref[-1] == "append" else ():
+            if _is_plain_pop(pop) and push.event.reaches(pop.event):
+                between = push.function.events[push.event.index + 1 : pop.event.index]
+                if weight := _weight_of_pause(between):
+                    return self._report(project, push, pop, _MARKED.format(push.variable), "popped", weight)
         return None
 
     def _parked(self, project: Project, store: Access, same: list[Access]) -> Finding | None:
@@ -130,9 +153,9 @@ class SharedScratch(Rule):
             or not _is_scratch(project, store.variable)
         ):
             return None
-        if not any(side.reason.kind == "decorator" for side in sides) and not any(
-            index < 0 for index in store.deps
-        ):
+        is_buffer = value[0][0] == "t" and any(access.op in (Op.ADD, Op.PUT) for access in same)
+        is_argument = any(index < 0 for index in store.deps)
+        if not (is_buffer or is_argument or any(side.reason.kind == "decorator" for side in sides)):
             return None
         message = _PARKED.format(store.variable)
         is_global = any(side.reason.kind == "global" for side in sides)
@@ -197,10 +220,41 @@ def _revisited(function: Function, summary: Summary) -> Iterator[list[Access]]:
         if is_parked and function.name not in CONSTRUCTORS:
             if function.name == "__enter__" or any(not a.writes and a.event is not first.event for a in same):
                 yield same
+        elif any(map(_is_plain_pop, same)):
+            yield same
         elif not first.writes and last.event is not first.event:
             own = [access for access in same if access.writes and len(access.trail) == 1]
             if len(own) > 1 and any(access.op in _SETS for access in own):
                 yield same
+
+
+def _weight_of_pause(between: list[Event]) -> int:
+    """How sure it is that a change matters, from what runs while it lasts. A context manager means it."""
+    ops = {event.op for event in between}
+    return hazards.LIKELY if Op.YIELD in ops else hazards.CERTAIN if Op.CALL in ops else hazards.POSSIBLE
+
+
+def _is_plain_pop(access: Access) -> bool:
+    """A `pop()` whose result is dropped, so that it only undoes a push."""
+    function, event = access.trail[0]
+    if access.op is not Op.REMOVE or event.ref[-1:] != ("pop",) or event.arguments or access.trail[1:]:
+        return False
+    return not any(event.index in later.deps for later in function.events[event.index :])
+
+
+def _bound_by_descriptors(function: Function, summary: Summary) -> Iterator[Access]:
+    """A `__get__` that keeps the instance on the descriptor, and returns the descriptor or a method of it."""
+    if function.name == "__get__" and function.binding and len(function.parameters) > 1:
+        instance = ("p:" + function.parameters[1].name,)
+        for store in summary.accesses:
+            if (
+                store.op is Op.STORE
+                and store.holder == (function.receiver,)
+                and store.event.value == instance
+            ):
+                results = (e for e in function.events if e.op is Op.RETURN and store.event.reaches(e))
+                if any(result.value[0] == function.receiver and len(result.value) < 3 for result in results):
+                    yield store
 
 
 def _is_scratch(project: Project, variable: Variable) -> bool:

@@ -3,9 +3,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from atomicity_analyzer.facts import Op
+from atomicity_analyzer.refs import COMPUTED
 from atomicity_report.model import Finding, Fix
 from atomicity_rules.rule import Rule
-from atomicity_rules.source import races, wording
+from atomicity_rules.source import colors, races, wording
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
@@ -31,13 +33,16 @@ class SplitCriticalSection(Rule):
 
     ## Limits
     Both ends must concern the same variable, at most three calls deep. Computing a cache entry between
-    two holds is harmless, and is at most a note.
+    two holds is harmless, and is at most a note. With `--mode colorama` and `colorama.enforce = false`, the
+    two ends need only have the same explicit color, and it is a note if nothing flows from one to the other.
     """
 
     name = "split-critical-section"
     family = "atomicity"
 
     def check(self, project: Project) -> Iterator[Finding]:
+        yield from colors.split_sections(self, project)
+        yield from self._read_back(project)
         for race in races.races(project):
             if race.is_split:
                 read, act, _ = race.region
@@ -48,3 +53,34 @@ class SplitCriticalSection(Rule):
                 yield races.report(
                     self, project, race, f"`{lock.spelling}` is released midway, so {harm}", fix
                 )
+
+    def _read_back(self, project: Project) -> Iterator[Finding]:
+        """A counter is advanced under the lock, and its new value is fetched once the lock is gone."""
+        for region in project.all_regions():
+            _, write, guard = region
+            if guard or not region.holds or write.op is not Op.STORE or write.event.value != COMPUTED:
+                continue
+            function = write.function
+            returned = {index for event in function.events if event.op is Op.RETURN for index in event.copies}
+            for read in project.bodies[function].accesses:
+                if (
+                    read.event.index not in returned
+                    or read.place != write.place
+                    or write.deps - {region.read.event.index}
+                ):
+                    continue
+                if write.event.reaches(read.event) and not set(read.holds) & set(region.holds):
+                    if project.callers.locks(function) or not (sides := project.sharing.sides(read)):
+                        continue
+                    lock = region.holds[0].spelling
+                    yield wording.finding(
+                        self,
+                        read.origin,
+                        f"`{lock}` is released midway, so two threads can return the same `{read.variable}`",
+                        variable=read.variable,
+                        label=f"read back here, {wording.holding(read.holds)}",
+                        region=wording.span(write, read),
+                        related=[wording.place(write.origin, f"advanced here, holding `{lock}`")],
+                        reason=sides[0].reason,
+                        fix=Fix(f"return it while `{lock}` is still held"),
+                    )

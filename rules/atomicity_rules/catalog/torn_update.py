@@ -42,7 +42,8 @@ class TornUpdate(Rule):
 
     ## Limits
     From source, two variables are taken to belong together when one function always changes both and
-    another computes one result from both. `__repr__` and `__str__` are not counted as readers.
+    another computes one result from both, or when one is the last argument and the other its result.
+    `__repr__` and `__str__` are not counted as readers.
     """
 
     name = "torn-update"
@@ -53,8 +54,15 @@ class TornUpdate(Rule):
             findings = (self._judge(project, reads, writes) for writes in _joint_writes(project, reads))
             if project.sharing.sides(reads[0]) and (finding := next(filter(None, findings), None)):
                 yield finding
+        for key, value in project.matches(_remembered_pairs):
+            for writes in _joint_writes(project, (key, value), anywhere=True):
+                if finding := self._judge(project, (key, value), writes, hazards.CERTAIN):
+                    yield finding
+                    break
 
-    def _judge(self, project: Project, reads: _Pair, writes: _Pair) -> Finding | None:
+    def _judge(
+        self, project: Project, reads: _Pair, writes: _Pair, weight: int = hazards.LIKELY
+    ) -> Finding | None:
         reading, writing = _held_over(project, reads), _held_over(project, writes)
         if reading & writing or reads[0].function.expects_lock or writes[0].function.expects_lock:
             return None
@@ -71,7 +79,7 @@ class TornUpdate(Rule):
             culprit, other, verb = writes, reads, "written"
             message = f"another thread can see {names} when only one of them has changed"
         region = wording.span(*culprit)
-        severity = races.severity(hazards.LIKELY, conflict.reason)
+        severity = races.severity(weight, conflict.reason)
         return wording.finding(
             self,
             culprit[0].trail[0],
@@ -113,11 +121,28 @@ def _combined_reads(function: Function, summary: Summary) -> Iterator[_Pair]:
                         yield first, second
 
 
-def _joint_writes(project: Project, reads: _Pair) -> Iterator[_Pair]:
+def _remembered_pairs(function: Function, summary: Summary) -> Iterator[_Pair]:
+    """A memo of one entry: if an argument equals the last one, the last result is returned."""
+    reads = [access for access in summary.accesses if access.op is Op.LOAD and not access.trail[1:]]
+    for result in function.events if len(reads) > 1 else ():
+        if result.op is Op.RETURN and result.copies and result.context.guards:
+            guard = result.context.guards[-1]
+            test = function.events[guard.decision]
+            if test.test[:1] == ("==" if guard.arm else "!=",) and any(index < 0 for index in test.deps):
+                keys = (read for read in reads if ("ref", read.place) in test.test[1:])
+                values = (read for read in reads if read.event.index in result.copies)
+                for key, value in itertools.product(keys, values):
+                    if key.variable != value.variable and key.holder == value.holder:
+                        yield key, value
+
+
+def _joint_writes(project: Project, reads: _Pair, anywhere: bool = False) -> Iterator[_Pair]:
     accesses = project.sharing.accesses
     stores = [access for access in accesses.get(reads[1].variable, ()) if access.op is Op.STORE]
     for one in accesses.get(reads[0].variable, ()):
-        for other in stores if one.op is Op.STORE and one.function is not reads[0].function else ():
+        for other in (
+            stores if one.op is Op.STORE and (anywhere or one.function is not reads[0].function) else ()
+        ):
             if other.function is one.function and other.holder == one.holder:
                 first, second = sorted((one, other), key=lambda access: access.event.index)
                 if first.event.context.guards == second.event.context.guards:

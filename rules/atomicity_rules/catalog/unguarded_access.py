@@ -9,6 +9,7 @@ from atomicity_analyzer.linking.library import LOCKS
 from atomicity_analyzer.linking.objects import Access, Lock, Site
 from atomicity_analyzer.operations import INSERTIONS
 from atomicity_analyzer.regions import is_drain
+from atomicity_analyzer.sharing import conventions
 from atomicity_analyzer.sharing.sides import Reason
 from atomicity_report.model import Finding, Fix, Place
 from atomicity_rules.rule import Rule
@@ -185,6 +186,9 @@ def _is_excused(project: Project, write: Access, held: frozenset[Lock]) -> bool:
         other for other in project.sharing.accesses[write.variable] if other.function is not write.function
     )
     if (own := project.sharing.locks(write)) and any(own & project.sharing.locks(other) for other in others):
+        return True
+    if conventions.sets_up(write.function) or any("fork" in lock.variable.name for lock in own):
+        # A new object, like a child process, starts with one thread.
         return True
     return write.function.expects_lock or any(lock.kind in ("opaque", "async-lock") for lock in locks)
 

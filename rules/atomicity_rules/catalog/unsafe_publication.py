@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING
 from atomicity_analyzer.facts import CONSTRUCTORS, MODULE_BODY, Event, Function, Op
 from atomicity_analyzer.linking.library import CONTAINERS
 from atomicity_analyzer.linking.locks import assumptions
-from atomicity_analyzer.linking.objects import Access, Lock, Site, Variable
-from atomicity_analyzer.operations import INSERTIONS
+from atomicity_analyzer.linking.objects import Access, Lock, Site, Sync, Variable
+from atomicity_analyzer.local import certain_after
+from atomicity_analyzer.operations import INSERTIONS, REMOVALS
 from atomicity_analyzer.refs import NONE, is_constant
 from atomicity_analyzer.sharing.sides import Reason
 from atomicity_analyzer.summaries import Summary
 from atomicity_report.model import Finding, Fix, Severity
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import hazards, races, wording
+from atomicity_rules.source.signals import syncs_by_variable
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
@@ -24,8 +26,8 @@ class UnsafePublication(Rule):
 
     ## Why it matters
     A second thread finds the object there, skips the set-up, and uses it half built. The same happens
-    when a `ready` flag is set before the data, and when a constructor starts a thread before it has
-    assigned what that thread reads.
+    when a `ready` flag or an event is set before the data, when a table counts as loaded once it is not
+    empty, and when a constructor starts a thread before it has assigned what that thread reads.
 
     ## Reported
         if cls._instance is None:
@@ -47,12 +49,16 @@ class UnsafePublication(Rule):
     family = "atomicity"
 
     def check(self, project: Project) -> Iterator[Finding]:
-        judges = {"object": self._object, "flag": self._flag, "claim": self._claim}
+        judges = {"object": self._object, "flag": self._flag, "claim": self._claim, "table": self._table}
         for kind, access in project.matches(_publications):
             if project.sharing.sides(access):
                 yield from judges[kind](project, access)
         for constructor in project.matches(_starting_constructors):
             yield from self._early_threads(project, constructor)
+        for syncs in project.derived(syncs_by_variable).values():
+            for signal in syncs:
+                if signal.kind == "event" and signal.action == "signal":
+                    yield from self._early_signal(project, signal, syncs)
 
     def _object(self, project: Project, store: Access) -> Iterator[Finding]:
         function, event = store.origin
@@ -182,6 +188,74 @@ class UnsafePublication(Rule):
                         )
                         return
 
+    def _table(self, project: Project, fill: Access) -> Iterator[Finding]:
+        """A table is filled in place, when it is found empty or just after it has been emptied."""
+        function, others = fill.function, project.sharing.accesses[fill.variable]
+        for region in project.regions[function]:
+            check = region.read
+            if (
+                region.act is fill
+                and region.guard
+                and check.op is Op.LOAD
+                and hazards.presence(region) is False
+            ):
+                is_for_good = not any(other.op in REMOVALS for other in others)
+                is_piecemeal = any(loop > region.guard.decision for loop in fill.event.context.loops)
+                held = _held_over(project, fill, fill)
+                if (
+                    is_for_good
+                    and is_piecemeal
+                    and (conflict := project.sharing.conflict(fill, held, [check]))
+                ):
+                    message = f"`{fill.variable}` is taken to be complete as soon as it has its first entry"
+                    help_text = "fill a local, and then assign it or add it in one `update`"
+                    yield self._report(fill, fill, message, *conflict, "warning", help_text, check.event.line)
+                    return
+        for clear in project.bodies[function].accesses:
+            if clear.op is Op.CLEAR and clear.variable == fill.variable and clear.event.reaches(fill.event):
+                lookups = (
+                    a for a in others if a.op is Op.ITEM and not a.inner and not a.event.context.guards
+                )
+                readers = (a for a in lookups if a.function is not function and not a.catches("KeyError"))
+                if conflict := project.sharing.conflict(clear, _held_over(project, clear, fill), readers):
+                    message = (
+                        f"`{fill.variable}` is emptied and then filled again, and can be seen in between"
+                    )
+                    severity = races.severity(hazards.LIKELY, conflict.reason)
+                    help_text = "build a new one and assign it, or hold the lock in the reader too"
+                    yield self._report(clear, fill, message, *conflict, severity, help_text, clear.event.line)
+                    return
+
+    def _early_signal(self, project: Project, signal: Sync, syncs: list[Sync]) -> Iterator[Finding]:
+        """An event is set, and only then is the result stored that its waiters go on to read."""
+        own = [access for access in project.bodies[signal.function].accesses if access.op is Op.STORE]
+        for store in own:
+            if not certain_after(signal.event, store.event) or store.event.context != signal.event.context:
+                continue
+            if store.event.value == NONE or sum(other.variable == store.variable for other in own) > 1:
+                continue
+            for wait in syncs:
+                uses = project.bodies[wait.function].accesses if wait.action == "wait" else ()
+                for use in uses:
+                    if use.variable != store.variable or use.writes or not wait.event.reaches(use.event):
+                        continue
+                    if use.event.context.loops or project.sharing.locks(use) & project.sharing.locks(store):
+                        continue
+                    yield wording.finding(
+                        self,
+                        signal.trail[0],
+                        f"`{signal.variable}` is set before `{store.variable}` is ready, and is trusted",
+                        variable=store.variable,
+                        label="made visible here",
+                        region=(signal.event.line, store.event.end_line),
+                        related=[
+                            wording.place(store.origin, "completed here"),
+                            wording.place(use.origin, "a thread that has waited reads it here"),
+                        ],
+                        fix=Fix("set the event last"),
+                    )
+                    return
+
     def _early_threads(self, project: Project, constructor: Function) -> Iterator[Finding]:
         receiver, owner = constructor.receiver, constructor.owner
         for start in project.summaries[constructor].syncs:
@@ -249,6 +323,14 @@ def _publications(function: Function, summary: Summary) -> Iterator[tuple[str, A
     """The stores that have the shape of a publication, with some further write after them."""
     writes = [access for access in summary.accesses if access.writes]
     for position, store in enumerate(writes):
+        if (
+            store.op in (Op.PUT, Op.ADD)
+            and store.kind in CONTAINERS
+            and not store.inner
+            and not store.trail[1:]
+        ):
+            if store.event.context.loops or any(other.op is Op.CLEAR for other in writes[:position]):
+                yield "table", store
         if store.op not in (Op.STORE, Op.PUT):
             continue
         value, later = store.event.value, writes[position + 1 :]

@@ -53,7 +53,17 @@ def _find_races(project: Project) -> list[Race]:
         if conflict and project.feasibility.in_one_call(read.trail, act.trail):
             weight = hazard.weight - _may_be_partitioned(project, act, conflict.reason)
             found.append(Race(region, hazard, *conflict, severity(weight, conflict.reason)))
-    return found
+    return _without_echoes(found)
+
+
+def _without_echoes(found: list[Race]) -> list[Race]:
+    """A set-up that several callers each guard in the same way is one race, not one for each caller."""
+    first: dict[object, Race] = {}
+    for race in found:
+        act = race.region.act
+        is_echo = race.hazard.verb == "set" and len(act.trail) > 2
+        first.setdefault((act.trail[1:], race.severity) if is_echo else id(race), race)
+    return list(first.values())
 
 
 def severity(weight: int, reason: Reason) -> Severity:

@@ -9,7 +9,7 @@ from atomicity_analyzer.refs import is_constant
 from atomicity_analyzer.regions import Region
 from atomicity_rules.source.hazards.claims import adding, filling, flag
 from atomicity_rules.source.hazards.iteration import disturbs, is_one_time, loops
-from atomicity_rules.source.hazards.lookups import nulling, vanishing
+from atomicity_rules.source.hazards.lookups import evicted, nulling, vanishing
 from atomicity_rules.source.hazards.model import CERTAIN, LIKELY, POSSIBLE, Hazard
 from atomicity_rules.source.hazards.reading import (
     between,
@@ -44,6 +44,8 @@ def hazard_of(project: Project, region: Region) -> Hazard | None:
         return update(project, region)
     if region.decision.key == "assert" or is_rechecked(project, region):
         return None
+    if guard not in act.event.context.guards:
+        return evicted(project, region)
     if act.op in (Op.REMOVE, Op.PICK, Op.ITEM) or (act.op is Op.REORDER and act.key):
         return vanishing(project, region)
     if act.op is Op.BASE:

@@ -124,11 +124,35 @@ def filling(project: Project, region: Region) -> Hazard | None:
     made = project.resolver.objects(function, event.value) if is_new else ()
     weight = max((_need_for_identity(project, act, each) for each in made), default=POSSIBLE)
     harm = "two threads can both find `{}` unset and each install its own"
+    if _is_made_by_metaclass(project, act):
+        weight = CERTAIN
+    if spent := _used_up(project, region):
+        harm = f"two threads can both find `{{}}` unset, and both use and delete `{spent.variable}`"
+        return Hazard("check", CERTAIN, harm, "set", overwrites(act), also=(spent,))
     if any(index < 0 for index in event.copies):
         weight = LIKELY if guard.kind == "raised" or _reports_success(region) else POSSIBLE
         harm = "two threads can both find `{}` free and both claim it"
     alternative = "use `setdefault`" if act.op is Op.PUT else "create it up front"
     return Hazard("check", weight, harm, "set", overwrites(act), alternative)
+
+
+def _is_made_by_metaclass(project: Project, fill: Access) -> bool:
+    """Whether a metaclass keeps the instance that it makes, which it does so that there is only one."""
+    function, event = fill.origin
+    bases = project.resolver.classes.foreign_bases(function.owner) if function.owner else []
+    return function.name == last_name(event.value) == "__call__" and bool(
+        {"builtins.type", "abc.ABCMeta"} & {*bases}
+    )
+
+
+def _used_up(project: Project, region: Region) -> Access | None:
+    """The deletion, in a one-time step, of another attribute that the step has used."""
+    inside = set(guarded_events(region))
+    for other in project.summaries[region.function].accesses:
+        if other.op is Op.UNBIND and other.event in inside and other.holder == region.act.holder:
+            if other.variable != region.act.variable and not other.catches("AttributeError"):
+                return other
+    return None
 
 
 def _reports_success(region: Region) -> bool:

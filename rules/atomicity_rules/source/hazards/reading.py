@@ -9,7 +9,7 @@ from atomicity_analyzer.facts import Event, Formula, Op
 from atomicity_analyzer.linking.locks import assumptions
 from atomicity_analyzer.linking.objects import Access, Object
 from atomicity_analyzer.operations import MUTATIONS
-from atomicity_analyzer.refs import Ref, is_attribute
+from atomicity_analyzer.refs import CONTENTS, Ref, is_attribute
 from atomicity_analyzer.regions import Region
 
 if TYPE_CHECKING:
@@ -71,6 +71,11 @@ def presence(region: Region) -> bool | None:
         return False if guard.kind == "handler" else None
     slot, result = read.place + read.inner, f"({read.event.index}"
     test = region.decision.test
+    if read.event.op in (Op.CONTAINS, Op.ITEM):
+        # The test names the object that was asked, which may have passed the question on.
+        slot = read.event.ref
+    elif slot[-1] == CONTENTS:
+        slot = slot[:-1]
     known = [
         truth for ref, truth in assumptions(test, guard.arm) if _is_about(ref, slot) or ref[-1] == result
     ]
@@ -95,7 +100,9 @@ def orders(test: Formula) -> bool:
 
 
 def objects_at(project: Project, access: Access) -> tuple[Object, ...]:
-    return project.resolver.objects(access.function, access.place + access.inner)
+    function, event = access.origin
+    here = project.resolver.objects(access.function, access.place + access.inner)
+    return here or project.resolver.objects(function, event.ref[:-1] if event.op is Op.CALL else event.ref)
 
 
 def same_variable(project: Project, access: Access) -> Iterator[Access]:
