@@ -16,7 +16,8 @@ import pytest
 from atomicity._schedule.forking import Snapshot
 from atomicity._schedule.plans import Outcome, Plan
 from atomicity._schedule.watchdog import LONGEST
-from atomicity_report.merge import merge, same_cause
+from atomicity_report.formats.view import primary
+from atomicity_report.merge import kin, merge, same_cause
 from atomicity_report.model import Finding, Report, UserError
 from atomicity_report.storage import from_data, to_data
 from atomicity_rules.settings import Settings
@@ -123,6 +124,22 @@ def attach(reports: Sequence[pytest.TestReport], seen: Report, added: Report) ->
     for witness in added.findings:
         proven = [finding for finding in seen.findings if same_cause(finding, witness)]
         seen.findings = [finding for finding in seen.findings if finding not in proven]
-        is_foretold = any("predicted" in finding.evidence for finding in proven)
-        witnesses.append(replace(witness, evidence=("predicted", "witnessed")) if is_foretold else witness)
+        foretold = [finding for finding in proven if finding.severity == "error"]
+        is_worded = "predicted" in witness.evidence or kin(witness.rule) != "race"
+        witnesses.append(witness if is_worded or not foretold else _in_the_words_of(foretold[0], witness))
     vars(reports[-1])["atomicity"] = to_data(merge([seen, replace(added, findings=witnesses)]))
+
+
+def _in_the_words_of(prediction: Finding, witness: Finding) -> Finding:
+    """The observer knows more patterns than the steps of one schedule show."""
+    known = {(place.path, place.line) for place in (primary(prediction), *prediction.related)}
+    added = [place for place in (primary(witness), *witness.related) if (place.path, place.line) not in known]
+    return replace(
+        prediction,
+        evidence=("predicted", "witnessed"),
+        related=(*prediction.related, *added),
+        notes=(*prediction.notes, *witness.notes),
+        witness=witness.witness,
+        replay=witness.replay,
+        fix=witness.fix if witness.fix and witness.fix.verified else prediction.fix,
+    )

@@ -94,6 +94,10 @@ class Endings:
         if task in self._futures and getattr(self._futures[task], "_exception", None) is None:
             del self._futures[task]
 
+    def abandoned_holds(self) -> list[Hold]:
+        """The locks that tasks still held when they ended, and that nobody has released since."""
+        return [hold for hold in self._holds if not hold.released and hold.lock.is_mutex]
+
     def closes_cycle(self, actor: Actor) -> bool:
         """Whether the actor's new wait completes a deadlock that no other task could undo."""
         if actor.wait is None or (actor.wait.kind != "lock" and actor.wait.awaited is None):
@@ -140,11 +144,14 @@ class Endings:
         ]
 
     def _stalls(self, waiter: Actor) -> list[Stall]:
-        awaited = {task for task, _, _ in self._chain_from(waiter)[0]}
-        target = waiter.wait and waiter.wait.awaited
-        for actor in self._turns.actors:
-            if target in (actor.task, actor.own.task):
-                awaited.update(task for task, _, _ in self._chain_from(actor)[0])
+        by_task = {task: other for other in self._turns.actors for task in (other.own.task, other.task)}
+        awaited: set[Task] = set()
+        following: Actor | None = waiter
+        while following is not None and following.wait is not None and following.task not in awaited:
+            awaited.add(following.task)
+            hold = following.wait.subject.hold if following.wait.kind == "lock" else None
+            target = hold.task if hold is not None else following.wait.awaited
+            following = by_task.get(target) if target is not None else None
         frames = sys._current_frames()
         return [
             Stall(actor.task, actor.wait, capture_stack(frames[actor.ident]), actor.task in awaited)
@@ -186,13 +193,15 @@ class Endings:
     def take_stock(self) -> list[Actor]:
         """After the test. Returns the threads that must be ended, or they would keep the process alive."""
         self._find_deadlock()
-        for hold in self._holds:
-            if not hold.released and hold.lock.is_mutex:
-                stack = taken_at(hold)
-                text = f"{hold.task.name} ended while it held {hold.lock.label}, taken at {_place(stack)}"
-                # A function that only acquires may leave the lock held on purpose.
-                if self._loose_end("leak", _place(stack), text, "release" in hold.code.co_names):
-                    self.leaks.append(hold)
+        for hold in self.abandoned_holds():
+            stack = taken_at(hold)
+            text = f"{hold.task.name} ended while it held {hold.lock.label}, taken at {_place(stack)}"
+            # A function that only acquires may leave the lock held on purpose.
+            codes = (frame.code for frame in stack.frames if frame.path in finder.loaded)
+            if self._loose_end(
+                "leak", _place(stack), text, any("release" in code.co_names for code in codes)
+            ):
+                self.leaks.append(hold)
         for task, future in self._futures.items():
             error = future._exception
             if error is not None and id(future) not in self._asked:
@@ -203,7 +212,8 @@ class Endings:
         for actor in stuck:
             if not actor.is_daemon and actor.wait is not None and self.failure is None:
                 stalls = [stall for stall in self._stalls(actor) if stall.task is actor.task]
-                text = f"{actor.task.name} {_doing(actor.wait)} at {_place(stalls[0].stack)}, and nobody will end that"
+                doing = f"{_doing(actor.wait)} at {_place(stalls[0].stack)}"
+                text = f"{actor.task.name} {doing}, and nobody will end that"
                 if self._loose_end("hang", f"started at {_place(actor.task.started_at)}", text):
                     self.stalls = stalls
         if self.failure is None:

@@ -14,9 +14,12 @@ _RIVALS_PER_SUBJECT = 24
 _RIVALS_PER_STEP = 4
 # Of a task's steps at one spot with one rival, the first ones and the last are tried.
 _FIRST_VISITS = 2
+_FIRST_IMPORTS = 3
 _MOST_LEADS = 1500
 # Uses of a primitive whose order decides nothing.
 _INERT = frozenset({BLOCK, END, "join", "result", "clock"})
+
+_Nearest = dict[tuple[Member, str], Step]
 
 
 def group_of(step: Step) -> object:
@@ -30,10 +33,7 @@ def conflicts(one: Step, other: Step) -> bool:
         return False
     if one.operation in _INERT or other.operation in _INERT:
         return False
-    first, second = one.subject, other.subject
-    if first is second or type(first) is not Variable:
-        return True
-    return first.vague or second.vague or first.key is Part.WHOLE or second.key is Part.WHOLE
+    return one.subject is other.subject or _is_whole(one) or _is_whole(other)
 
 
 def is_kept_out(step: Step, rival: Step) -> bool:
@@ -47,8 +47,11 @@ def is_kept_out(step: Step, rival: Step) -> bool:
     return rival.member.born >= step.number and rival.member.key.startswith(f"{step.member.key}.")
 
 
-def find_leads(trace: Sequence[Step], switches: int) -> tuple[list[Lead], dict[str, int]]:
-    """The leads after the last of the schedule's `switches`, and the spots where tasks contend."""
+def find_leads(trace: Sequence[Step]) -> tuple[list[Lead], dict[str, int]]:
+    """The leads, and the spots where tasks contend.
+
+    Steps before the schedule's own switches count too: what those let others do may conflict with them.
+    """
     groups: dict[object, list[Step]] = defaultdict(list)
     for step in trace:
         groups[group_of(step)].append(step)
@@ -58,12 +61,12 @@ def find_leads(trace: Sequence[Step], switches: int) -> tuple[list[Lead], dict[s
         if len(steps) > 1 and any(step.writes for step in steps):
             _match(steps, rivals, contested)
 
-    found: dict[tuple[str, str, str], list[Lead]] = defaultdict(list)
+    found: dict[tuple[int, str, str, str], list[Lead]] = defaultdict(list)
     latest: dict[Member, Step] = {}
     for step in trace:
-        if step.after == switches and not step.was_held:
+        if not step.was_held:
             for lead in _leads_at(step, rivals.get(step, ()), latest.get(step.member), step in contested):
-                same = found[lead.switch.task, lead.switch.spot, lead.rival]
+                same = found[lead.after, lead.switch.task, lead.switch.spot, lead.rival]
                 same[_FIRST_VISITS:] = [lead]
         if step in contested:
             latest[step.member] = step
@@ -77,21 +80,31 @@ def find_leads(trace: Sequence[Step], switches: int) -> tuple[list[Lead], dict[s
 
 def _match(steps: list[Step], rivals: dict[Step, list[Step]], contested: set[Step]) -> None:
     """Each step's rivals are the conflicting steps that happened after it, the nearest first."""
-    later: dict[object, Step] = {}
-    for step in sorted(steps, key=lambda step: (-step.resumed, -step.number)):
-        for other in reversed(later.values()):
-            if conflicts(step, other):
-                contested.update((step, other))
-                if not is_kept_out(step, other):
+    # The next step of each task at each spot: on one subject, on any, and on the group as a whole.
+    exact: dict[object, _Nearest] = defaultdict(dict)
+    on_any: _Nearest = {}
+    on_whole: _Nearest = {}
+    for step in sorted(steps, key=lambda step: (-step.resumed, step.resumed == step.number)):
+        is_whole = _is_whole(step)
+        for later in (on_any,) if is_whole else (exact[step.subject], on_whole):
+            for other in reversed(later.values()):
+                if conflicts(step, other):
+                    contested.update((step, other))
                     mine = rivals.setdefault(step, [])
-                    if len(mine) < _RIVALS_PER_STEP:
+                    if len(mine) < _RIVALS_PER_STEP and not is_kept_out(step, other):
                         mine.append(other)
-        key = step.member, step.spot.label, step.subject
-        later.pop(key, None)
-        later[key] = step
-        if len(later) > _RIVALS_PER_SUBJECT:
-            # Reads go first: without the writes, nothing would conflict.
-            del later[next((key for key, other in later.items() if not other.writes), next(iter(later)))]
+        key = step.member, step.spot.label
+        for later in (on_any, on_whole if is_whole else exact[step.subject]):
+            later.pop(key, None)
+            later[key] = step
+            if len(later) > _RIVALS_PER_SUBJECT:
+                # Reads go first: without the writes, nothing would conflict.
+                del later[next((key for key, other in later.items() if not other.writes), next(iter(later)))]
+
+
+def _is_whole(step: Step) -> bool:
+    subject = step.subject
+    return type(subject) is not Variable or subject.vague or subject.key is Part.WHOLE
 
 
 def _leads_at(step: Step, rivals: Sequence[Step], before: Step | None, is_contested: bool) -> Iterator[Lead]:
@@ -104,6 +117,9 @@ def _leads_at(step: Step, rivals: Sequence[Step], before: Step | None, is_contes
         if step.has_company or not stops:
             yield Lead(step.after, Switch(*moment, step.timer), f"timer {step.after}", tuple(lines), promise)
     if step.has_company and not stops:
+        if step.operation == "import" and step.visit <= _FIRST_IMPORTS:
+            # Whoever comes later finds the module and takes no lock, so no rival shows.
+            yield Lead(step.after, Switch(*moment, NEXT), f"import {step.visit}", tuple(lines), 3)
         for rival in rivals:
             places = (*lines, (rival.spot.path, rival.spot.line))
             yield Lead(
@@ -114,6 +130,8 @@ def _leads_at(step: Step, rivals: Sequence[Step], before: Step | None, is_contes
 def _promise(step: Step, before: Step | None, rival: Step) -> int:
     operation = step.operation
     if isinstance(operation, str):
+        if operation == "complete":
+            return 0
         return 3 if step.holds or operation == "clear" else 1 if before is None else 2
     if before is None:
         return 0

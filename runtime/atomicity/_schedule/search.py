@@ -53,6 +53,7 @@ class Search:
         self._order = itertools.count()
         self._tried: Counter[tuple[str, str]] = Counter()
         self._planned: set[tuple[Switch, ...]] = set()
+        self._known: set[tuple[tuple[Switch, ...], Switch, str]] = set()
         self._seen = {first.switches}
         self._contested: dict[str, int] = {}
         self._steps = self._repeats = 0
@@ -90,11 +91,13 @@ class Search:
         for spot, count in outcome.contested.items():
             self._contested[spot] = max(count, self._contested.get(spot, 0))
         self._steps = max(self._steps, outcome.steps)
-        if is_aimed and len(outcome.switches) < _DEEPEST:
-            for lead in outcome.leads:
+        for lead in outcome.leads:
+            before = outcome.switches[: lead.after]
+            known = before, lead.switch, lead.rival
+            if lead.after < (_DEEPEST if is_aimed else 2) and known not in self._known:
+                self._known.add(known)
                 # A switch that led somewhere new is worth building on.
-                lead = lead._replace(promise=lead.promise + 1) if is_novel else lead
-                self._push(outcome.switches[: lead.after], lead)
+                self._push(before, lead._replace(promise=lead.promise + 1) if is_novel else lead)
 
     def _push(self, before: tuple[Switch, ...], lead: Lead) -> None:
         heapq.heappush(self._queue, (self._cost(before, lead), next(self._order), before, lead))

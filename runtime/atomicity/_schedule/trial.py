@@ -75,7 +75,7 @@ class Trial:
         elif endings.failure is not None or not scheduler.has_kept_control:
             outcome.doubt = turns.doubt
         if endings.failure is None or not self.plan.switches:
-            outcome.leads, outcome.contested = find_leads(turns.trace, len(turns.switches))
+            outcome.leads, outcome.contested = find_leads(turns.trace)
         return outcome
 
     def await_the_doomed(self) -> None:

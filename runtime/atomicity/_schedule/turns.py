@@ -18,6 +18,8 @@ from atomicity._sites import capture_stack
 # A loop's condition and a poll are far likelier to be a spin than any other read.
 _SPIN, _LONG_SPIN = 20, 1000
 _DOUBTFUL = 10
+# More than the recursion limit allows, so that a runaway recursion is not taken for a spin and rescued.
+_DOUBTFUL_SPIN = 1200
 # A thread that is held back rejoins the line after this many turns, as the others may never stop.
 _LONGEST_HOLD = 1000
 # Being pre-empted takes time, in nanoseconds.
@@ -83,7 +85,9 @@ class Turns:
             )
         self.progress += visit == 1 or (step.writes and operation != "acquire")
         if visit > _SPIN // 2 and not step.writes:
-            step.spins = self._count_look(actor, step) % (_SPIN * _doubtfulness(step)) == 0
+            step.spins = (
+                self._count_look(actor, step) % (_SPIN if _doubtfulness(step) == 1 else _DOUBTFUL_SPIN) == 0
+            )
         elif visit > _SPIN:
             # A loop that only tries a lock, or only writes, may be waiting too.
             step.spins = visit % _LONG_SPIN == 0

@@ -13,6 +13,7 @@ from atomicity_report.merge import kin, short_name
 from atomicity_report.model import Finding, Fix, Place, Wait
 from atomicity_rules.runs.case import Case, holding, lines_text
 from atomicity_rules.runs.judge import judge
+from atomicity_rules.runs.locks import lock_leak
 from atomicity_rules.runs.locks.wording import innermost, others
 from atomicity_rules.runs.syntax import own_frames, point_of_frame
 from atomicity_rules.runs.witnesses.crossings import (
@@ -53,10 +54,11 @@ def explain(case: Case, trial: Trial, proposes: bool) -> Explanation:
     """For a trial that has failed, once its run is over."""
     turns, endings = trial.scheduler.turns, trial.scheduler.endings
     judged = judge(case.run, case.settings, "", case.test_paths).findings
-    crossings = find_crossings(turns.trace, endings.failed_at, trial.plan.remedy)
+    crossings = find_crossings(turns.trace, endings.failed_at, trial.plan.remedy, case.test_paths)
     finding = _stuck(case, endings, judged, crossings)
     explanation = Explanation(is_race=finding is None)
-    shown = [] if endings.deadlocks or endings.import_cycle else crossings[: max(len(turns.switches), 1)]
+    is_about_locks = endings.deadlocks or endings.import_cycle or endings.leaks
+    shown = [] if is_about_locks else crossings[: max(len(turns.switches), 1)]
     if finding is None and crossings:
         finding = _race(case, judged, crossings)
         explanation.repairs = propose(case, finding, crossings) if proposes else []
@@ -82,6 +84,9 @@ def _stuck(
     happened = [finding for finding in judged if "witnessed" in finding.evidence]
     for finding in sorted(happened, key=lambda finding: finding.rule == "lock-leak"):
         if kin(finding.rule) == "deadlock" or finding.rule == "lock-leak":
+            return finding
+    for hold in endings.leaks:
+        for finding in lock_leak.report(case, hold, None):
             return finding
     if endings.failure is not None and endings.failure.kind == "hang":
         return _endless_wait(case, endings, judged, crossings)
@@ -137,7 +142,7 @@ def _endless_wait(
         }:
             return finding
     missed = [
-        place_of(case, rival, f"another task {doing(rival)} here, too early")
+        place_of(case, rival, f"another task {doing(rival)} here meanwhile")
         for crossing in crossings[:1]
         for rival in crossing.rivals_of(crossing.opening, crossing.closing)[:1]
     ]
@@ -251,7 +256,7 @@ def _from_steps(case: Case, crossing: Crossing) -> Finding:
 
 def _rule(crossing: Crossing) -> str:
     opening, closing = crossing.opening, crossing.closing
-    if opening is None or closing.operation == BLOCK and not is_access(opening):
+    if opening is None or (closing.operation == BLOCK and not is_access(opening)):
         return "data-race"
     if not isinstance(opening.operation, str) and opening.operation.effect is Effect.ITERATE:
         return "mutation-during-iteration"

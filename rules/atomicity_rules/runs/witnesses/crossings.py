@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Container, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from atomicity._memory import Variable
@@ -71,13 +71,15 @@ def clash(one: Step, other: Step) -> bool:
     return group_of(one) == group_of(other) and conflicts(one, other)
 
 
-def find_crossings(trace: Sequence[Step], failed_at: int, remedy: Sequence[Switch]) -> list[Crossing]:
+def find_crossings(
+    trace: Sequence[Step], failed_at: int, remedy: Sequence[Switch], tests: Container[str]
+) -> list[Crossing]:
     """The likeliest first: at the schedule's own switches, or else where a task had to wait."""
     pauses = [step for step in trace if step.resumed > step.number and step.number <= failed_at]
     waits = (step for step in pauses if step.operation == BLOCK and not step.detail.startswith(_AWAITING))
     forced = [_crossing(trace, step) for step in pauses if step.was_held][:_MOST_PAUSES]
     natural = [_crossing(trace, step) for step, _ in zip(waits, range(_MOST_PAUSES), strict=False)]
-    found = [crossing for crossing in forced if crossing.rivals]
+    found = [_inside_the_call(crossing, tests) for crossing in forced if crossing.rivals]
     found.sort(key=lambda crossing: not (crossing.before and crossing.after))
     found += [crossing for crossing in natural if crossing.before and crossing.after]
     return found or list(_in_wrong_order(trace, remedy)) or forced
@@ -102,6 +104,16 @@ def _crossing(trace: Sequence[Step], pause: Step) -> Crossing:
     mine = {step for step, _ in pairs}
     before, after = ([step for step in side if step in mine] for side in sides)
     return Crossing(pause, before, sorted({rival for _, rival in pairs}, key=moment), after)
+
+
+def _inside_the_call(crossing: Crossing, tests: Container[str]) -> Crossing:
+    """If a region lies in one line of a test, as when a lookup goes on to `__getattr__`, the callee has the bug."""
+    opening, closing = crossing.opening, crossing.closing
+    if opening is not None and opening.spot.path in tests and closing.spot.path not in tests:
+        frames = common_frames(opening, closing)
+        if frames is not None and frames[0].line == frames[1].line:
+            return replace(crossing, before=[step for step in crossing.before if step.spot.path not in tests])
+    return crossing
 
 
 def _ends(steps: list[Step]) -> list[Step]:

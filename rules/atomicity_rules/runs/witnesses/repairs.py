@@ -48,8 +48,6 @@ def propose(case: Case, finding: Finding, crossings: Sequence[Crossing]) -> list
 
 def _choices(case: Case, finding: Finding, crossings: Sequence[Crossing]) -> Iterator[tuple[Span, ...]]:
     crossing = crossings[0]
-    if finding.rule == "data-race":  # a lock does not put two steps in order
-        return
     opening, closing = crossing.opening or crossing.closing, crossing.closing
     own = [*crossing.before, *crossing.after]
     path = next((path for path in finder.loaded if case.path(path) == finding.path), "")

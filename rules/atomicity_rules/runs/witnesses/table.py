@@ -88,6 +88,11 @@ def witness_table(case: Case, trial: Trial, crossings: Sequence[Crossing]) -> tu
     for step in trace:
         if step.was_held:
             rows.append(row((step.number, -1), step, f"is pre-empted before it {doing(step)}"))
+    for hold in endings.leaks:
+        last = [step for step in trace if step.member.task is hold.task][-1:]
+        rows += [
+            row((step.resumed, 2), step, f"goes on to its end, holding {hold.lock.label}") for step in last
+        ]
     for number, actor, seconds in turns.early:
         waits = [step for step in trace[:number] if step.member is actor.member and step.operation == BLOCK]
         if waits:
@@ -97,18 +102,16 @@ def witness_table(case: Case, trial: Trial, crossings: Sequence[Crossing]) -> tu
     if len(ordered) > _MOST_ROWS:
         ordered[_MOST_ROWS // 2 : -_MOST_ROWS // 2] = []
     ending = None if endings.deadlocks else raised_at(case, endings.error)
-    return (*ordered, *([model.Step(_raiser(trial, ending), ending)] if ending else []))
+    return (*ordered, *([model.Step(_raiser(trial), ending)] if ending else []))
 
 
-def _raiser(trial: Trial, place: Place) -> str:
-    """An exception may have come through a future, so this is the task that was last at its line."""
-    failed_at, trace = trial.scheduler.endings.failed_at, trial.scheduler.turns.trace
-    name = place.path.rpartition("/")[2]
-    there = (
-        step for step in reversed(trace[:failed_at]) if step.spot.label.startswith(f"{name}:{place.line}:")
-    )
-    step = next(there, None)
-    return step.member.task.name if step else trial.scheduler.endings.raiser
+def _raiser(trial: Trial) -> str:
+    """An exception may have come through a future, so this is the task that was last at its lines."""
+    endings, trace = trial.scheduler.endings, trial.scheduler.turns.trace
+    last = {(step.spot.path, step.spot.line): step for step in trace[: endings.failed_at]}
+    passed = traceback.walk_tb(endings.error and endings.error.__traceback__)
+    steps = [step for frame, line in passed if (step := last.get((frame.f_code.co_filename, line)))]
+    return steps[-1].member.task.name if steps else endings.raiser
 
 
 def _key_steps(crossing: Crossing) -> Iterator[Step]:

@@ -14,7 +14,10 @@ from atomicity_report.model import UserError
 _VERSION = "v1"
 _LARGEST = 1 << 20
 # Words that most tokens hold, which makes them shorter. Changing this changes the version.
-_COMMON = b'"mama" "deadlock","exception","AssertionError at test_ "0.t2" "0.j1","0.w2" tests/test_.py::test_",1,""]],"detect",[],'
+_COMMON = (
+    b'"mama" "deadlock","exception","AssertionError at test_ "0.t2" "0.j1","0.w2" '
+    b'tests/test_.py::test_",1,""]],"detect",[],'
+)
 
 
 @dataclass(frozen=True)
