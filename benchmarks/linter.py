@@ -1,6 +1,6 @@
 """The speed of `atomicity check` beside pylint, and how its time and memory grow.
 
-    pip install -e '.[bench]' && python benchmarks/linter.py
+    python benchmarks/linter.py [--jobs N...] [--copies N...]
 
 The tree is that of editor.py: 50,000 lines of this interpreter's standard library, led by the packages
 that use threads most. Both tools get the same files and the same number of jobs. The larger trees are
@@ -21,6 +21,9 @@ from typing import NamedTuple
 
 from editor import build_project
 
+CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "atomicity-linter"
+PYLINT = "pylint==4.2.0"
+
 
 class Cost(NamedTuple):
     wall: float
@@ -29,13 +32,24 @@ class Cost(NamedTuple):
     megabytes: float
 
     def __str__(self) -> str:
-        return f"{self.wall:7.2f} s wall {self.cpu:7.2f} s CPU {self.megabytes:5.0f} MB"
+        return f"{self.wall:.2f} s | {self.cpu:.2f} s | {self.megabytes:.0f} MB"
+
+
+def install(release: str, *options: str) -> Path:
+    folder = CACHE / sys.implementation.cache_tag / release
+    if not folder.exists():
+        partial = folder.with_name(f"{folder.name}.partial")
+        pip = [sys.executable, "-m", "pip", "install", "-q", "--upgrade", "--target", partial]
+        subprocess.run([*pip, *options, release], check=True)
+        partial.rename(folder)
+    return folder
 
 
 def measure(root: Path, module: str, *arguments: str) -> Cost:
+    peer = {"PYTHONPATH": str(install(PYLINT))} if module == "pylint" else {}
     started = time.perf_counter()
     process = subprocess.Popen(
-        [sys.executable, "-m", module, *arguments], cwd=root, stdout=subprocess.DEVNULL
+        [sys.executable, "-m", module, *arguments], cwd=root, env=os.environ | peer, stdout=subprocess.DEVNULL
     )
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
@@ -58,7 +72,7 @@ def median(costs: list[Cost]) -> Cost:
 
 def compare(root: Path, jobs: int, repeats: int) -> None:
     pylint = measure(root, "pylint", "--exit-zero", "--persistent=n", f"--jobs={jobs}", "app")
-    print(f"pylint, {jobs} job(s)  {pylint}")
+    print(f"| {PYLINT} | {jobs} | {pylint} | | |", flush=True)
     runs = {"cold": [check(root, jobs, cold=True) for _ in range(repeats)]}
     findings = (root / "report.json").read_text()
     runs["warm"] = [check(root, jobs, cold=False) for _ in range(repeats)]
@@ -71,10 +85,12 @@ def compare(root: Path, jobs: int, repeats: int) -> None:
         runs["one edit"].append(check(root, jobs, cold=False))
     for name, costs in runs.items():
         cost = median(costs)
-        print(f"  {name:15} {cost}  {pylint.wall / cost.wall:5.1f}x wall {pylint.cpu / cost.cpu:5.1f}x CPU")
+        ratios = f"{pylint.wall / cost.wall:.1f}x | {pylint.cpu / cost.cpu:.1f}x"
+        print(f"| atomicity, {name} | {jobs} | {cost} | {ratios} |", flush=True)
 
 
 def grow(root: Path, sizes: list[int]) -> None:
+    print("\n| Lines | Wall | CPU | Memory | CPU for 1,000 lines |\n|---|---|---|---|---|")
     for copies in sizes:
         for number in range(1, copies):
             if not (copy := root / f"app{number}").exists():
@@ -82,7 +98,7 @@ def grow(root: Path, sizes: list[int]) -> None:
                     file.write_bytes(file.read_bytes() + b"\n# copy %d\n" % number)
         cost = check(root, 1, cold=True)
         lines = json.loads((root / "report.json").read_text())["stats"]["lines"]
-        print(f"{lines:9,} lines   {cost}  {1000 * cost.cpu / lines:.3f} s CPU for each 1,000 lines")
+        print(f"| {lines:,} | {cost} | {1000 * cost.cpu / lines:.3f} s |", flush=True)
 
 
 def main() -> None:
@@ -93,7 +109,8 @@ def main() -> None:
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         root = Path(folder)
-        print(f"{build_project(root, 50_000):,} lines")
+        print(f"{build_project(root, 50_000):,} lines\n")
+        print("| Run | Jobs | Wall | CPU | Memory | Faster, wall | Faster, CPU |\n" + "|---" * 7 + "|")
         # pylint looks only inside packages.
         for package in {file.parent for file in root.glob("app/**/*.py")}:
             (package / "__init__.py").touch()

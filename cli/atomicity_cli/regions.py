@@ -1,6 +1,7 @@
 """`atomicity regions`: each function's candidate atomic regions, colorchecks and exits, and the colors."""
 
 import argparse
+import io
 import json
 import sys
 from collections.abc import Iterator
@@ -51,6 +52,9 @@ def run(args: argparse.Namespace) -> int:
         json.dump(shown, sys.stdout, indent=2)
         print()
     else:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            # A name that the terminal's encoding lacks is shown escaped.
+            sys.stdout.reconfigure(errors="backslashreplace")
         for path, functions in outlines.items():
             for line in (line for function in functions for line in _describe(path, function)):
                 print(printable(line))

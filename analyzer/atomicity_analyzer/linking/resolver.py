@@ -61,9 +61,8 @@ class Resolver:
     def _root(self, function: Function, root: str) -> Objects:
         name, module = root[2:], function.module
         if root[0] == "g":
-            return self.member(module, name) or (
-                () if name in module.names else self._external("builtins." + name)
-            )
+            is_bound = name in module.names or self.index.get("stores", module, name)
+            return self.member(module, name) if is_bound else self._builtin(module, name)
         if root[0] == "i":
             return self._imported(name, module)
         if root[0] == "d":
@@ -81,6 +80,10 @@ class Resolver:
             on_class = function.binding == "class" and function.owner is not None
             return (Object("class" if on_class else "instance", function.owner),)
         return self._parameter(function, name)
+
+    def _builtin(self, module: Module, name: str) -> Objects:
+        """A name that the module does not bind itself comes from a star import, or is built in."""
+        return self.member(module, name) or self._external("builtins." + name)
 
     def _external(self, dotted: str) -> Objects:
         return (Object("external", dotted),)
