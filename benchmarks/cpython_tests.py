@@ -22,10 +22,14 @@ LANGUAGE = """grammar scope class super generators coroutines patma named_expres
 PRIMITIVES = ["threading", "queue", "concurrent_futures.test_thread_pool", "concurrent_futures.test_future",
               "concurrent_futures.test_wait", "concurrent_futures.test_as_completed"]  # fmt: skip
 
-_INSPECTS_CODE = "compares bytecode, constants or the frame's size, which probes change"
-_COUNTS_REFERENCES = "expects a container or a cell to be freed at once, while the observer still holds it"
+_HOSTILE_KEY = "puts a key with an attribute's hash in a namespace, so our look-up runs its `__eq__` too"
 # By the end of a test's id: why it cannot give the same outcome.
-EXCEPTIONS: dict[str, str] = {}
+EXCEPTIONS = {
+    "ClassPropertiesAndMethods.test_slots": "counts all objects in the process, and ours are among them",
+    "test_vicious_descriptor_nonsense": _HOSTILE_KEY,
+    "test_type_lookup_mro_reference": _HOSTILE_KEY,
+    "test_recursion_in_except_handler": "lowers the recursion limit until a probe's frame does not fit",
+}
 
 
 def _cases(suite: unittest.TestSuite):
@@ -88,6 +92,15 @@ def differences(name: str, mode: str) -> tuple[int, dict[str, str]]:
     }
 
 
+def is_shipped(name: str) -> bool:
+    """Some builds leave out parts of the `test` package."""
+    path = Path(importlib.import_module("test").__file__).parent / f"test_{name}".replace(".", "/")
+    found = path.is_dir() or path.with_suffix(".py").exists()
+    if not found:
+        print(f"test_{name}: not shipped with this interpreter")
+    return found
+
+
 def reason(test: str) -> str | None:
     return next((why for ending, why in EXCEPTIONS.items() if test.endswith(ending)), None)
 
@@ -102,7 +115,7 @@ def main() -> int:
         args.into.write_text(json.dumps(outcomes(args.names[0], args.mode)))
         return 0
     total = excused = unexplained = 0
-    for name in args.names:
+    for name in filter(is_shipped, args.names):
         count, failing = differences(name, args.mode)
         total += count
         print(f"test_{name}: {count - len(failing)} of {count}", flush=True)

@@ -8,3 +8,4 @@ allocate_rlock = _thread.RLock
 get_ident = _thread.get_ident
 monotonic = time.monotonic
 sleep = time.sleep
+process_time = time.process_time

@@ -138,7 +138,7 @@ class Run:
     def _reset_tasks(self) -> None:
         _memory.forget_everything()
         for task in (self.main, *_tasks.live):
-            task.budget, task.log, task.policy_state = {}, [], None
+            task.budget, task.clock_under, task.log, task.policy_state = {}, {}, [], None
             task.token = _tasks.Token(task)
             task.refresh()
 

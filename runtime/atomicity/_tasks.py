@@ -86,7 +86,7 @@ class Token:
 class Hold:
     """One holding of one of the program's locks, from its outermost acquire to its release."""
 
-    __slots__ = ("code", "inner", "lock", "offset", "outer", "released", "scoped", "stack", "task")
+    __slots__ = ("began", "code", "inner", "lock", "offset", "outer", "released", "scoped", "stack", "task")
 
     lock: Mutex
     task: Task
@@ -95,6 +95,7 @@ class Hold:
     scoped: bool  # taken by `with`, so no other task is meant to release it
     stack: Stack | None
     released: bool
+    began: int  # the task's time at the first access recorded inside; unset until there is one
     # The task's context around the hold, and within it.
     outer: Context
     inner: Context
@@ -104,10 +105,10 @@ class Task:
     """A thread, or one job of an executor. Only its own thread changes it, unless a field says otherwise."""
 
     __slots__ = (
-        "budget", "children", "clock", "clock_is_shared", "context", "ended", "era", "final", "holds",
-        "ident", "kind", "last_access_time", "log", "muted", "name", "number", "policy_state", "purpose",
-        "scheduler_state", "slot", "stamp", "standing_at", "started_at", "time", "token", "unheard",
-        "waiting", "__weakref__",
+        "budget", "children", "clock", "clock_is_shared", "clock_under", "context", "ended", "era", "final",
+        "holds", "ident", "kind", "last_access_time", "log", "muted", "name", "number", "policy_state",
+        "purpose", "scheduler_state", "slot", "stamp", "standing_at", "started_at", "time", "token",
+        "unheard", "waiting", "__weakref__",
     )  # fmt: skip
 
     def __init__(self, name: str, kind: TaskKind, started_at: Stack | None = None) -> None:
@@ -119,6 +120,8 @@ class Task:
         self.time = 1
         self.clock: dict[int, int] = {}
         self.clock_is_shared = False
+        # What it knew when it last learned something inside each lock.
+        self.clock_under: dict[Mutex, dict[int, int]] = {}
         # Reused until the task records an access or learns something; None when a new one is due.
         self.stamp: Stamp | None = None
         self.last_access_time = 0
@@ -178,6 +181,10 @@ class Task:
                 clock[slot] = time
         clock[stamp.slot] = stamp.time
         self.clock, self.clock_is_shared, self.stamp = clock, False, None
+        for hold in self.holds:
+            if len(self.clock_under) > _MOST_INNER_CONTEXTS:
+                self.clock_under.clear()
+            self.clock_under[hold.lock], self.clock_is_shared = clock, True
         # The other task may have handed over an object at an address that was ours.
         self.token = Token(self)
         return True

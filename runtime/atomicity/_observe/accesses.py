@@ -134,6 +134,9 @@ class Observer:
         access.task, access.site, access.variable, access.operation = task, site, variable, operation
         access.holds, access.locks = task.holds, task.locks()
         access.slot, access.time, access.sequence = task.slot, task.time, next(_sequence)
+        for hold in task.holds:
+            if not hasattr(hold, "began"):
+                hold.began = task.time
         access.old, access.new = old, new
         access.resizes = operation.writes and _resizes(operation, old)
         access.kept = False
@@ -203,7 +206,8 @@ class Observer:
             if doubts and slot in doubts and doubts[slot][1] == known:
                 known = doubts[slot][0]
             if known < rival.time and not (confined and rival.task.ident == task.ident):
-                self._keep(access, rival, False)
+                if not (rival.holds and _follows_section(task, rival, known)):
+                    self._keep(access, rival, False)
 
     def _check_overwrite(self, access: Access, previous: Access, last_write: Access) -> None:
         between = last_write.task is not access.task and last_write.sequence > previous.sequence
@@ -227,6 +231,15 @@ class Observer:
         if len(examples) < _EXAMPLES:
             access.kept = rival.kept = True
             examples.append(Conflict(access, rival, ordered))
+
+
+def _follows_section(task: Task, rival: Access, known: int) -> bool:
+    """Whoever learns of one part of a critical section while inside that lock comes after all of it."""
+    return any(
+        hold.began <= min(known, task.clock_under.get(hold.lock, {}).get(rival.slot, 0))
+        for hold in rival.holds
+        if hold.lock in rival.locks
+    )
 
 
 def _resizes(operation: Operation, old: Value) -> bool:

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import enum
+import threading
 from typing import NamedTuple
 
+from atomicity import _real
 from atomicity._memory import Shadow, shadow_of, shadows
 from atomicity._types import MISSING, SCALARS, TypeInfo, info_of
 
 _LONGEST_TEXT = 200
 _MOST_FIELDS = 32
+# Not `current_thread`, which would register a thread that it does not know.
+_threads: dict[int, threading.Thread] = vars(threading)["_active"]
 
 
 class Sort(enum.Enum):
@@ -28,6 +32,8 @@ class Value(NamedTuple):
     scalar: object = None
     shadow: Shadow | None = None
     address: int = 0
+    # It is the thread that saw it, or that thread's identifier.
+    is_own_thread: bool = False
 
     @property
     def is_missing(self) -> bool:
@@ -68,12 +74,12 @@ def describe(value: object, *, follow: bool = False) -> Value:
     if id(cls) in SCALARS:
         if (cls is str or cls is bytes) and len(value) > _LONGEST_TEXT:  # type: ignore[arg-type]
             value = hash(value)
-        return Value(Sort.SCALAR, value)
+        return Value(Sort.SCALAR, value, is_own_thread=cls is int and value == _real.get_ident())
     info = info_of(value)
     if info.immutable:
         return Value(Sort.IMMUTABLE, address=id(value))
     if info.synchronizes or (follow and _owns_synchronizer(value, info)):
-        return Value(Sort.SYNCHRONIZER, address=id(value))
+        return Value(Sort.SYNCHRONIZER, None, None, id(value), value is _threads.get(_real.get_ident()))
     sort = Sort.CONTAINER if info.container else Sort.OBJECT if info.has_identity else Sort.RECORD
     # Only a container is worth pinning; anything else that takes no weak reference goes unfollowed.
     if follow and (info.container or info.takes_references):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import _thread
+import functools
 import os
 import sys
 import threading
@@ -15,6 +16,7 @@ from atomicity._run import Run, state
 from atomicity._sites import PROBES, capture_stack, user_frame
 from atomicity._tasks import Channel, Hold, Task, current, local
 from atomicity._waiting import seam
+from atomicity._waiting.deferring import Deferring
 from atomicity._waiting.patching import around
 
 __tracebackhide__ = True  # for pytest: a `DeadlockError` is about the program's frames
@@ -36,8 +38,8 @@ def is_tool(module: str) -> bool:
 
 class Mutex:
     __slots__ = (
-        "channel", "depth", "elided", "hold", "is_wrapped", "is_familiar", "is_mutex", "is_own", "made_at",
-        "name", "raw", "uses", "__weakref__",
+        "channel", "depth", "elided", "handovers", "hold", "is_familiar", "is_mutex", "is_own", "is_wrapped",
+        "made_at", "name", "raw", "uses", "__weakref__",
     )  # fmt: skip
     is_reentrant = False
     _type: Any = _thread.LockType
@@ -46,7 +48,7 @@ class Mutex:
         self.raw = raw
         self.hold: Hold | None = None
         self.depth = 0
-        self.uses = 0
+        self.uses = self.handovers = 0
         self.name = ""
         self.made_at = (maker.f_code.co_filename, maker.f_lineno) if maker else None
         self.is_own = maker is not None and PROBES in maker.f_globals
@@ -180,7 +182,7 @@ class Mutex:
             and run is not None
             and run.plain_locks
         ):
-            return seam.block(task, seam.Wait("lock", self, _Deferring(self, run.policy.lock_tenure).attempt))
+            return seam.block(task, seam.Wait("lock", self, Deferring(self, run.policy.lock_tenure).attempt))
         return seam.block(task, seam.Wait("lock", self, lambda seconds: raw.acquire(True, seconds), limit))
 
     def release(self) -> None:
@@ -225,29 +227,6 @@ class Mutex:
         if self.hold is not None:
             self.hold.released = True
         self.hold, self.depth = None, 0
-
-
-class _Deferring:
-    """Waits for a busy lock without queueing for it, for as long as its holder keeps coming back.
-
-    Probes make sections long enough to be pre-empted. Two threads that queue would then hand the lock to
-    and fro at every use, and pay for a switch each time.
-    """
-
-    def __init__(self, lock: Mutex, tenure: float) -> None:
-        self._lock = lock
-        self._until = _real.monotonic() + tenure
-
-    def attempt(self, seconds: float | None) -> bool:
-        lock, pause = self._lock, 0.0002
-        while _real.monotonic() < self._until:
-            uses = lock.uses
-            _real.sleep(pause)
-            if lock.uses == uses and lock.raw.acquire(False):
-                return True
-            pause = min(2 * pause, 0.004)
-        taken: bool = lock.raw.acquire(True, -1 if seconds is None else seconds)
-        return taken
 
 
 class Lock(Mutex):
@@ -316,10 +295,14 @@ class LockFactory(metaclass=_Factory):
         maker = _maker(sys._getframe(1))
         return _real.allocate_lock() if maker is None else Lock(_real.allocate_lock(), maker)
 
+    def __init_subclass__(cls) -> None:
+        raise TypeError("type '_thread.lock' is not an acceptable base type")
+
 
 _make_rlock = threading.RLock
 
 
+@functools.wraps(_make_rlock)
 def make_rlock(*arguments: Any, **keywords: Any) -> Any:
     maker = _maker(sys._getframe(1))
     raw = _make_rlock(*arguments, **keywords)

@@ -41,6 +41,8 @@ def _harm(case: Case, region: Region, rival: Access, ordered: bool) -> Harm | No
     first, last = region.first, region.last
     if first.operation.writes:  # `pop` and `setdefault` check and act in one step
         return None
+    if first.old.is_own_thread and not _is_dereferenced(last):  # only the owner passes `if owner == me`
+        return None
     if region.is_decided and region.is_entered_by(rival) and not ordered and uses_up(region):
         return "error", "two threads can both pass this check of {}, and one removes what the other needs"
     if needs_items(last) or (not last.operation.writes and _is_dereferenced(last)):

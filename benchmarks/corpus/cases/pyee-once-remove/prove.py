@@ -1,0 +1,83 @@
+"""Stop one emit() after it has picked the one-shot listener, and let another emit() consume it.
+
+Exit status: 1 = bug seen, 0 = not seen, 2 = the schedule could not be set up.
+"""
+
+import os
+import sys
+import threading
+import traceback
+
+from pyee import EventEmitter
+
+
+class Gate:
+    """Parks a traced thread the first time `when(frame, event)` is true."""
+
+    def __init__(self, when):
+        self.when = when
+        self.reached = threading.Event()
+        self.opened = threading.Event()
+
+    def trace(self, frame, event, arg):
+        if self.reached.is_set():
+            return None
+        if self.when(frame, event):
+            self.reached.set()
+            self.opened.wait(8)
+            return None
+        return self.trace
+
+    def expect(self):
+        assert self.reached.wait(3), "pause point was never reached"
+
+
+class Worker(threading.Thread):
+    """A daemon thread that starts at once and keeps its result or exception."""
+
+    def __init__(self, fn, gate=None):
+        super().__init__(daemon=True)
+        self.fn, self.gate = fn, gate
+        self.result = self.error = None
+        self.start()
+
+    def run(self):
+        if self.gate:
+            sys.settrace(self.gate.trace)
+        try:
+            self.result = self.fn()
+        except BaseException as exc:
+            self.error = exc
+
+    def done(self, timeout):
+        self.join(timeout)
+        return not self.is_alive()
+
+
+def main():
+    emitter = EventEmitter()
+    received = []
+    emitter.once("ready", lambda sender: received.append(sender))
+    gate = Gate(lambda f, e: e == "call" and f.f_code.co_name == "_emit_run")
+
+    slow = Worker(lambda: emitter.emit("ready", "slow"), gate)
+    gate.expect()
+    fast = Worker(lambda: emitter.emit("ready", "fast"))
+    fast.done(1)
+    gate.opened.set()
+    assert slow.done(2) and fast.done(2) and not fast.error
+    if isinstance(slow.error, KeyError):
+        return "emit() raised KeyError"
+    assert not slow.error and len(received) == 1
+
+
+if __name__ == "__main__":
+    try:
+        problem = main()
+        print(f"BUG: {problem}" if problem else "ok")
+        status = 1 if problem else 0
+    except BaseException:
+        traceback.print_exc()
+        status = 2
+    sys.stdout.flush()
+    os._exit(status)
