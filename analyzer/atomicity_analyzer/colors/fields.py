@@ -91,7 +91,7 @@ class Fields:
             if binder is not None and (root[0] == "c" or binder is not function):
                 return Field("cell", binder.key, root[2:]), ()
             return (Field("module", "", root[2:]), ()) if root[0] == "g" else None
-        if not is_attribute(name) or name.startswith("__") and name.endswith("__"):
+        if not is_attribute(name) or name in ("__class__", "__dict__", "__doc__", "__name__"):
             return None
         cls, through_class = self._receiver_class(function, holder)
         if cls is not None:

@@ -72,7 +72,7 @@ def hints_of(module: Module) -> dict[str, Any]:
 
 def _mangled(name: str, owner: str) -> str:
     prefix = owner.rpartition(".")[2].lstrip("_")
-    return f"_{prefix}{name}" if prefix and name.startswith("__") else name
+    return f"_{prefix}{name}" if prefix and name.startswith("__") and not name.endswith("__") else name
 
 
 def _call_spans(function: Function) -> Iterator[Lines]:

@@ -12,26 +12,28 @@ from atomicity._colorama.palette import Color
 from atomicity._colorama.sections import Holder, Section, is_at_work, running_frame
 from atomicity._colorama.stalls import Stalls, Watch
 from atomicity._sites import Site, capture_stack
-from atomicity._tasks import Task
+from atomicity._tasks import Task, current
 from atomicity._waiting import seam
 
 if TYPE_CHECKING:
     from atomicity._run import Run
 
 _TICK = 0.01
+_TICK_IN_LINE = 0.1
 # A released color goes to whoever asks first, which spares a thread switch for each short section,
 # unless a task has waited for this long.
 _FAIR_AFTER = 0.002
 
 
 class Request:
-    __slots__ = ("began", "bell", "section", "stack", "watch")
+    __slots__ = ("began", "bell", "is_overdue", "section", "stack", "watch")
 
     def __init__(self, section: Section) -> None:
         self.section = section
         self.stack = capture_stack()
         self.began = _real.monotonic()
         self.watch: Watch | None = None
+        self.is_overdue = False
         self.bell = _real.allocate_lock()
         self.bell.acquire()
 
@@ -97,6 +99,7 @@ class Arbiter:
             self._requests.remove(request)
             request.section.holder.request = None
             hooks.wanted = bool(self._requests)
+            hooks.overdue = any(other.is_overdue for other in self._requests)
 
     def _grant(self, request: Request) -> None:
         section = request.section
@@ -104,6 +107,8 @@ class Arbiter:
         section.held = True
         self._withdraw(request)
         request.ring()
+        if following := self._first_for(section):  # its turn to watch the owner
+            following.ring()
 
     def _attempt(self, request: Request, seconds: float | None) -> bool:
         with self._mutex:
@@ -111,8 +116,9 @@ class Arbiter:
                 self._review(request)
             if request not in self._requests:
                 return True
+            is_next = self._first_for(request.section) is request
         if seconds != 0:
-            request.bell.acquire(True, _TICK)
+            request.bell.acquire(True, _TICK if is_next else _TICK_IN_LINE)
         return False
 
     def _review(self, request: Request) -> None:
@@ -126,7 +132,10 @@ class Arbiter:
             self._break_cycle(edges, locks)
         elif self._first_for(owner) is request:
             frame = running_frame(owner.holder.task)
-            cause = self._stalls.of_holder(_watch(request, owner), frame)
+            watch = _watch(request, owner)
+            request.is_overdue = self._stalls.is_overdue(watch)
+            hooks.overdue |= request.is_overdue
+            cause = self._stalls.of_holder(watch, frame)
             if cause is not None:
                 self._end_stall(request, owner, cause, None)
 
@@ -173,7 +182,7 @@ class Arbiter:
         """The top of a loop is the best place for a section to be cut short."""
         for request in tuple(self._requests):
             owner = self._owners.get(request.section.color)
-            if owner is not None and owner.holder is holder:
+            if request.is_overdue and owner is not None and owner.holder is holder:
                 cause = self._stalls.of_loop(owner, loop, frame)
                 if cause is not None:
                     with self._mutex:
@@ -182,8 +191,7 @@ class Arbiter:
 
     def _end_stall(self, request: Request, owner: Section, cause: StallCause, loop: Site | None) -> None:
         # Before looking, so that a holder that is not yet at work cannot begin unnoticed.
-        owner.held = False
-        owner.holder.task.refresh()
+        _dispossess(owner)
         frame = running_frame(owner.holder.task)
         if owner.touched and is_at_work(owner, frame):
             if cause == "idle":
@@ -197,10 +205,18 @@ class Arbiter:
 
     def _rob(self, request: Request, owner: Section) -> None:
         """Its task takes the color back when it next touches the data."""
-        owner.held = False
+        if owner.held:
+            _dispossess(owner)
         owner.holder.loops = {}
-        owner.holder.task.refresh()
         self._grant(request)
+
+
+def _dispossess(owner: Section) -> None:
+    owner.held = False
+    if owner.holder.task is current():
+        owner.step_out()
+    else:
+        owner.holder.task.refresh()
 
 
 def _watch(request: Request, owner: Section) -> Watch:

@@ -202,7 +202,7 @@ class Checking(Colorama):
     def start(self) -> None:
         super().start()
         self.entered = 1
-        probes.watch_exits()
+        probes.watch_exit(self, None)
 
     def finish(self) -> None:
         super().finish()

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 _UNCOLORED = Coloring()
 # A group, with the file that declares it.
 Placed = tuple[str, Group]
+# The source of hints, which remembers them from run to run, and the files that it was last asked for.
+_fetched: list[Any] = []
 
 
 class _Hinted(NamedTuple):
@@ -55,6 +57,15 @@ class Colors:
     def note_painted_types(self) -> None:
         self._painted_types |= {id(type(_wearer(each))) for each in tuple(palette.colorings.values())}
 
+    def fetch_hints(self) -> None:
+        """Before the program runs: analysing a file in the middle of an access would distort its timing."""
+        source = self._run.hint_source
+        if self._infers and source is not None and _fetched[:2] != [source, len(finder.loaded)]:
+            known = _fetched[2] if _fetched[:1] == [source] else set()
+            _fetched[:] = source, len(finder.loaded), set(finder.loaded)
+            for path in _fetched[2] - known:
+                self._run.hints(path)
+
     def forget(self, value: object) -> bool:
         """True if some access may have been let through on the strength of the old answer."""
         self._painted_types.add(id(type(value)))
@@ -65,7 +76,14 @@ class Colors:
                 shadow_of(value)  # no longer its maker's own, which probes would skip
             return False
         known, shadow.policy_state = shadow.policy_state, None
+        for name in (*shadow.fields, *known.fields) if known is not None else ():
+            self._unlend(value, name)
         return known is not None
+
+    def _unlend(self, owner: object, key: object) -> None:
+        held = shadows.get(id(_value_in(owner, key)))
+        if isinstance(held, Shadow) and held.kind is not None:
+            held.policy_state = None
 
     def of_variable(self, variable: Variable, path: str = "") -> Color | None:
         """`path` is that of the access, which is all that tells whose a closure cell is."""
@@ -81,6 +99,10 @@ class Colors:
                 self._of_cell(shadow, path) if type(owner) is types.CellType else self._resolve(owner, shadow)
             )
             with self._mutex:
+                if shadow.policy_state is None:
+                    # Before the answer shows, or another task could meet a container that has no color yet.
+                    for name, color in found.fields.items():
+                        self._lend(owner, name, color)
                 coloring = shadow.policy_state = shadow.policy_state or found
         return coloring
 
@@ -101,17 +123,13 @@ class Colors:
 
     def lend(self, variable: Variable, color: Color) -> None:
         """A built-in container has the color of the variable that holds it, under any other name too."""
-        owner = owner_of(variable.shadow)
-        if type(owner) is dict:
-            held = owner.get(variable.key, MISSING)
-        elif type(owner) is not types.CellType and type(variable.key) is str:
-            held = peek(owner, variable.key)
-        else:
-            return
-        if id(type(held)) not in SCALARS and info_of(held).container is not None:
+        self._lend(owner_of(variable.shadow), variable.key, color)
+
+    def _lend(self, owner: object, key: object, color: Color) -> None:
+        held = _value_in(owner, key)
+        if id(type(held)) not in SCALARS and info_of(held).container is not None and held is not owner:
             shadow = shadow_of(held)
-            coloring = self.of_shadow(shadow)
-            if coloring is _UNCOLORED:
+            if shadow.policy_state in (None, _UNCOLORED) and self._resolve(held, shadow) is _UNCOLORED:
                 shadow.policy_state = Coloring(color)
 
     def _resolve(self, owner: object, shadow: Shadow) -> Coloring:
@@ -206,6 +224,12 @@ class Colors:
                 hinted.by_site.update(((line, column), group) for line, column in each["sites"])
             hinted = self._hints.setdefault(path, hinted)
         return hinted
+
+
+def _value_in(owner: object, key: object) -> object:
+    if type(key) is not str or type(owner) is types.CellType:
+        return MISSING
+    return owner.get(key, MISSING) if type(owner) is dict else peek(owner, key)
 
 
 def _new_color(placed: Placed, owner: str = "") -> Color:

@@ -6,18 +6,23 @@ function written in C while no section can be open.
 
 from __future__ import annotations
 
+import sys
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 same: Callable[[Any], Any] = getattr(typing, "_idfunc", lambda value: value)
 nothing: Callable[[], Any] = int
 
-# Whether some task waits for a color. Loops report their turns only then.
-wanted = False
+# Whether some task waits for a color, and whether one has for long. Loops report their turns only then.
+wanted = overdue = False
+# The first lines of the subroutines that report their exits. It spares the others a call.
+watched: Container[int] = frozenset()
 
 colorcheck = same
 colorcheck_for_caller = same
+# At the top of a method: the containers in the receiver's fields get those fields' colors.
+meet = same
 # Its name in a code object's `co_names` is what marks that code as a subroutine.
 leave_subroutine = nothing
 suspend = same
@@ -30,6 +35,12 @@ def _ignore(site: str) -> None:
     pass
 
 
+def _unchecked(owner: Any, site: str) -> Any:
+    return sys.modules["atomicity._probes"].method(owner, site)
+
+
+# The `method` probe, after a colorcheck of the receiver.
+method: Callable[[Any, str], Any] = _unchecked
 loop_begins: Callable[[str], None] = _ignore
 loop_turns: Callable[[str], None] = _ignore
 

@@ -20,13 +20,25 @@ _FIRST_SWEEP = 64
 
 
 class Color:
-    __slots__ = ("home", "inferred", "is_worn", "key", "name", "number", "spans", "wearers", "__weakref__")
+    __slots__ = (
+        "home",
+        "inferred",
+        "is_worn",
+        "key",
+        "name",
+        "number",
+        "section",
+        "spans",
+        "wearers",
+        "__weakref__",
+    )
 
     def __init__(self, name: str, key: str | int | None = None, *, inferred: bool = False) -> None:
         self.name = name  # for messages
         self.number = next(_numbers)
         self.key = f"{name}#{self.number}" if key is None else key  # the paper's ColorID
         self.inferred = inferred
+        self.section: Any = None  # the one that took it last, until that ends
         self.wearers: weakref.WeakSet[Coloring] | None = None if inferred else weakref.WeakSet()
         # False once all the data of this color is gone.
         self.is_worn: Callable[[], object] = lambda: True

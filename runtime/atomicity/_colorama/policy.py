@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import importlib
 import sys
-from collections.abc import Hashable, Sequence
+from collections.abc import Container, Hashable, Sequence
 from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 from atomicity import _tasks
-from atomicity._colorama import declarations, palette, probes
+from atomicity._colorama import declarations, hooks, palette, probes
 from atomicity._colorama.arbiter import Arbiter
 from atomicity._colorama.audit import Audit
 from atomicity._colorama.colors import Colors
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from atomicity._run import Run
 
 # Taking back a pass makes the observer record everything anew, which costs more than asking each time.
-# So a task gets passes for colored data only once its sections have proved long.
+# So a section without a context of its own gets passes only once it has proved long.
 _SHORT_SECTION = 64
 # A task that sleeps this long is waiting for others, and not merely in the middle of an update.
 _NAP = 0.005
@@ -74,6 +74,8 @@ class Colorama(Policy):
         # Whether the program has colors of its own.
         self.is_colored = False
         self.entered = 0
+        self.subroutines: Container[int] = set()  # see `hooks.watched`
+        self._reads: dict[Entry, set[Site]] = {}
         # Accesses to one variable, one after the other in a task, that fell into different sections.
         self._gaps: set[tuple[Site, Site]] = set()
 
@@ -88,6 +90,7 @@ class Colorama(Policy):
         for complaint in declarations.survey.update():
             self.run.complain(complaint)
         self.colors.note_painted_types()
+        self.colors.fetch_hints()
         probes.install(self)
         if declarations.survey.found_any or palette.is_in_use():
             self._notice_colors()
@@ -148,7 +151,8 @@ class Colorama(Policy):
                 self._use(holder or self.holder(task), color, site, variable, operation)
             return False
         holder = holder or self.holder(task)
-        self._use(holder, color, site, variable, operation)
+        if self._use(holder, color, site, variable, operation).inner is not None:
+            return True
         holder.seen += 1
         if holder.seen <= _SHORT_SECTION:
             return False
@@ -157,7 +161,7 @@ class Colorama(Policy):
 
     def _use(
         self, holder: Holder, color: Color, site: Site, variable: Variable, operation: Operation
-    ) -> None:
+    ) -> Section:
         section = holder.sections.get(color)
         if section is None or not section.held:
             section = self.enter(holder, color, site, user_frame())
@@ -178,6 +182,7 @@ class Colorama(Policy):
             section.reads.add(site)
         if not color.inferred:
             self.audit.used(color, site, variable, operation.writes)
+        return section
 
     def enter(self, holder: Holder, color: Color, entry: Entry, frame: FrameType) -> Section:
         """Return once the task has the color. `frame` is running the access or the colorcheck."""
@@ -186,19 +191,25 @@ class Colorama(Policy):
             if len(holder.sections) >= holder.next_pruning:
                 self._prune(holder)
             section = Section(color, holder, holder.subroutine(frame), entry)
+            section.reads = self._reads.setdefault(entry, section.reads)
             if color.inferred and section.frame is not None:
                 section.call_spans = self.colors.call_spans(section.frame.f_code.co_filename)
             self.audit.entered(section, frame)
             holder.open(section)
             self.entered += 1
-            probes.watch_exits()
+            # The heuristic of section 6.1 counts every return, which only an explicit color is worth.
+            probes.watch_exit(self, section.frame if color.inferred else None)
         if not section.held:
             self._hold(section)
         return section
 
     def _hold(self, section: Section) -> None:
         section.tenure, section.touched = object(), False
+        section.outer = section.inner = None
         self.take(section)
+        section.color.section = section
+        if self.run.skips and section.holder.is_worth_a_context(section.color):
+            section.step_in()
 
     def _prune(self, holder: Holder) -> None:
         """A subroutine that runs for long would otherwise collect a section for every object that it met."""
@@ -231,7 +242,9 @@ class Colorama(Policy):
                 section.frame, section.ended = None, True
 
     def _let_go(self, section: Section, why: str) -> None:
-        section.holder.revoke_passes()
+        section.step_out()
+        if section.color.section is section:
+            section.color.section = None
         if section.held:
             section.held = False
             self.give(section, why)
@@ -249,7 +262,7 @@ class Colorama(Policy):
             holder.forget(section)
         holder.recent.clear()
         holder.last_uses.clear()
-        holder.revoke_passes()
+        holder.task.refresh()
 
     def task_ended(self, task: Task) -> None:
         holder = self.holders.get(task)
@@ -283,7 +296,8 @@ class Colorama(Policy):
 
     def _sleeps(self, holder: Holder, seconds: float) -> None:
         holder.sleeps += 1
-        holder.revoke_passes()
+        if hooks.wanted:  # or a loop that writes would look idle
+            holder.task.refresh()
         frame = sys._getframe()
         for section in tuple(holder.sections.values()) if seconds >= _NAP else ():
             if not is_at_work(section, frame):

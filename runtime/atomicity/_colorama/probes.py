@@ -9,12 +9,13 @@ from collections.abc import Callable
 from types import FrameType
 from typing import TYPE_CHECKING, Any
 
+from atomicity import _probes as core
 from atomicity._colorama import hooks
 from atomicity._colorama.sections import Holder, is_subroutine, place_of
 from atomicity._errors import DeadlockError
 from atomicity._memory import UNKNOWN, Shadow, shadows
 from atomicity._run import state
-from atomicity._sites import site_of
+from atomicity._sites import site_of, user_frame
 from atomicity._tasks import Task, current, local
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 # Passing one of these on is no sign of working on its variables.
 _NEVER_CHECKED = (type, types.ModuleType, types.FunctionType, types.MethodType, super)
 _INERT = {name: value for name, value in vars(hooks).items() if callable(value) and name != "paint"}
+_EVERY_LINE = range(1 << 30)
 _frame = sys._getframe
 _find_shadow = shadows.get
 
@@ -65,7 +67,7 @@ def uninstall(policy: Colorama) -> None:
 
 def _activate() -> None:
     global _holders, _colorless
-    vars(hooks).update(_INERT, wanted=False)
+    vars(hooks).update(_INERT, wanted=False, overdue=False, watched=frozenset())
     _holders, _colorless = {}, {}
     if _policies:
         policy = _policies[-1]
@@ -74,13 +76,19 @@ def _activate() -> None:
         hooks.enter_lambda = _Lambda
         hooks.loop_begins, hooks.loop_turns = _loop_begins, _loop_turns
         hooks.locks_may_change, hooks.locks_changed = _locks_may_change, _locks_changed
+        hooks.method, hooks.meet, hooks.leave_subroutine = _method, _meet, _leave_subroutine
+        hooks.watched = policy.subroutines
         if policy.entered:
-            watch_exits()
+            hooks.suspend = _suspend
 
 
-def watch_exits() -> None:
-    """Until a first section is entered, leaving a subroutine costs next to nothing."""
-    hooks.leave_subroutine, hooks.suspend = _leave_subroutine, _suspend
+def watch_exit(policy: Colorama, frame: FrameType | None) -> None:
+    """Have this subroutine report its exits from now on or, with None, every subroutine."""
+    if frame is None:
+        policy.subroutines = hooks.watched = _EVERY_LINE
+    elif isinstance(policy.subroutines, set):
+        policy.subroutines.add(frame.f_code.co_firstlineno)
+    hooks.suspend = _suspend
 
 
 def _policy_for(task: Task) -> Colorama | None:
@@ -93,7 +101,7 @@ def _policy_for(task: Task) -> Colorama | None:
 
 
 def _colorcheck(value: Any) -> Any:
-    if id(type(value)) in _colorless:
+    if type(value) is int or id(type(value)) in _colorless:
         return value
     try:
         task = local.task
@@ -102,15 +110,30 @@ def _colorcheck(value: Any) -> Any:
     shadow = _find_shadow(id(value), UNKNOWN)
     if shadow is task.token:
         return value
-    if type(shadow) is Shadow and shadow.policy_state is not None and task in _holders:
-        sections = _holders[task].sections
-        for color in getattr(shadow.policy_state, "checked", ()):
-            if color not in sections or not sections[color].held:
+    if type(shadow) is Shadow and (coloring := shadow.policy_state) is not None:
+        for color in getattr(coloring, "checked", ()):
+            section = color.section
+            if section is None or not section.held or section.holder.task is not task:
                 break
         else:
             return value
-    _check(task, value, _frame(1))
+    _check(task, value, user_frame(_frame(1)))
     return value
+
+
+def _meet(receiver: Any) -> None:
+    shadow = _find_shadow(id(receiver), UNKNOWN)
+    if type(shadow) is Shadow and shadow.policy_state is not None:
+        return
+    task = current()
+    if shadow is not task.token and id(type(receiver)) not in _colorless and (policy := _policy_for(task)):
+        with Muted(policy, task):
+            policy.colors.of_object(receiver)
+
+
+def _method(owner: Any, site: str) -> Any:
+    # Only `quickly` calls it, which has no need to while the task has a shortcut, and so the color.
+    return core.method(_colorcheck(owner), site)
 
 
 def _colorcheck_for_caller(receiver: Any) -> None:

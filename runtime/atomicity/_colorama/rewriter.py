@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import ast
+import builtins
 import re
 from typing import Any, TypeVar
 
 from atomicity._colorama import comments
 from atomicity._colorama.declarations import module_name
 from atomicity._colorama.stalls import BOUNDED, OPEN_ENDED
-from atomicity._containers import METHOD_NAMES
+from atomicity._colorama.survey import InPlace, numeric_locals
 from atomicity._instrument import building as build
 from atomicity._instrument.building import at, at_start, constant
 from atomicity._instrument.comments import ANNOTATION, THEN
 from atomicity._instrument.rewriter import Module, Rewriter
-from atomicity._instrument.scopes import Comprehension, Function, is_plain
+from atomicity._instrument.scopes import Comprehension, Function, Scope, is_plain
 
 Node = TypeVar("Node", bound=ast.AST)
 
@@ -51,7 +52,7 @@ def without_line(node: Node) -> Node:
     return node
 
 
-def followed_by(body: list[ast.stmt], name: str, *arguments: ast.expr) -> ast.stmt:
+def followed_by(body: list[ast.stmt], name: str, *arguments: ast.expr) -> ast.Try:
     """`try: body`, `finally: hook()`"""
     final = ast.Expr(call_hook(name, body[0], *arguments))
     guarded = without_line(ast.Try([], [], [], [final]))
@@ -79,28 +80,49 @@ class ColorRewriter(Rewriter):
             if isinstance(node, ast.Import)
             for alias in node.names
         }
+        self._numbers: dict[Scope, set[str]] = {}
         # An attribute that is never rebound still has a color if the container in it changes.
-        self.scopes.rebound |= _changed_in_place(tree)
+        self._in_place = InPlace(tree)
+        self.scopes.rebound |= self._in_place.others
 
     # Exits
 
     def function_body(self, node: ast.FunctionDef | ast.AsyncFunctionDef) -> list[ast.stmt]:
+        self._numbers[self.scope] = numeric_locals(node, self.scope)
         start = int(ast.get_docstring(node, clean=False) is not None)
         if all(isinstance(s, ast.Pass) or _is_constant(s) for s in node.body):
             return super().function_body(node)
         first = node.body[start]
+        hooks = ["colorcheck_for_caller"] if self.scope.receiver and _is_called_implicitly(node) else []
+        hooks += ["meet"] if self._uses_own_container(node) else []
         body = super().function_body(node)
         checks: list[ast.stmt] = []
-        if self.scope.receiver and _is_called_implicitly(node):
+        for name in hooks:
             receiver = at_start(ast.Name(self.scope.receiver, build.LOAD), first)
-            check = at_start(call_hook("colorcheck_for_caller", first, receiver), first)
+            check = at_start(call_hook(name, first, receiver), first)
             checks.append(_on_line_of(ast.Expr(build.when_on(check, first)), node.body[start:], first))
         return [*body[:start], *checks, *self.subroutine(node, body[start:])]
+
+    def _uses_own_container(self, method: ast.FunctionDef | ast.AsyncFunctionDef) -> bool:
+        """One look at the receiver then takes the place of a probe on each read of the attribute."""
+        if not self.scope.receiver or method.name in _CALLED_OUTRIGHT:
+            return False
+        return any(
+            isinstance(node, ast.Attribute)
+            and getattr(node.value, "id", None) == self.scope.receiver
+            and self.scope.mangle(node.attr) in self._in_place.own
+            for node in ast.walk(method)
+        )
 
     def subroutine(
         self, node: ast.FunctionDef | ast.AsyncFunctionDef, body: list[ast.stmt]
     ) -> list[ast.stmt]:
-        return [followed_by(body, "leave_subroutine")]
+        guarded = followed_by(body, "leave_subroutine")
+        line = ast.Constant(min(part.lineno for part in (node, *node.decorator_list)))
+        is_watched = ast.Compare(line, [ast.In()], [hook("watched", node)])
+        leave = ast.BoolOp(ast.And(), [is_watched, call_hook("leave_subroutine", node)])
+        guarded.finalbody = [without_line(ast.Expr(leave))]
+        return [guarded]
 
     def visit_Lambda(self, node: Function) -> ast.AST:
         assert isinstance(node, ast.Lambda)
@@ -167,7 +189,7 @@ class ColorRewriter(Rewriter):
         visited = super().visit_Call(node, *rest)
         if visited is not node or not is_checked:
             return visited
-        if receiver is not None and isinstance(node.func, ast.Attribute):
+        if receiver is not None and isinstance(node.func, ast.Attribute) and not _check_late(node.func.value):
             node.func = at(ast.Attribute(self._checked(receiver, node.func.value), name, build.LOAD), callee)
         node.args = [self._checked(*pair) for pair in zip(arguments, node.args, strict=True)]
         for value, keyword in zip(keywords, node.keywords, strict=True):
@@ -208,8 +230,10 @@ class ColorRewriter(Rewriter):
             return self._builtin(node.func) in ("super", "len")
         if not isinstance(node, ast.Name):
             return False
+        if node.id in self._numbers.get(self.scope.owner_of(node.id), ()):
+            return True
         is_module = node.id in self._modules and bool(self.scopes.imported(self.scope, node))
-        return is_module or (bool(self._builtin(node)) and node.id in vars(__import__("builtins")))
+        return is_module or (bool(self._builtin(node)) and node.id in vars(builtins))
 
     # Loops
 
@@ -244,7 +268,7 @@ class ColorRewriter(Rewriter):
         def report(name: str, place: ast.stmt) -> ast.stmt:
             call = at_start(call_hook(name, place, at_start(self.site(loop, kind), place)), place)
             return at_start(
-                ast.Expr(at_start(ast.BoolOp(ast.And(), [hook("wanted", place), call]), place)), place
+                ast.Expr(at_start(ast.BoolOp(ast.And(), [hook("overdue", place), call]), place)), place
             )
 
         loop.body.insert(0, _on_line_of(report("loop_turns", first), loop.body, first))
@@ -282,6 +306,17 @@ class ColorRewriter(Rewriter):
         return calls
 
 
+def _check_late(receiver: ast.expr) -> bool:
+    """Leave the colorcheck of what may be a container to the slow path of its probe, if that has one."""
+    call = receiver.body if isinstance(receiver, ast.IfExp) else receiver
+    if not isinstance(call, ast.Call) or getattr(call.func, "attr", "") != "quickly":
+        return False
+    if getattr(call.args[-1], "attr", "") != "method":
+        return False
+    call.args[-1] = hook("method", call)
+    return True
+
+
 def _on_line_of(statement: ast.stmt, body: list[ast.stmt], first: ast.stmt) -> ast.stmt:
     """For a statement that goes before `first`, and must not make a line run that did not."""
     if isinstance(first, ast.Global | ast.Nonlocal | ast.AnnAssign) or getattr(first, "decorator_list", None):
@@ -303,25 +338,3 @@ def _is_called_implicitly(node: ast.FunctionDef | ast.AsyncFunctionDef) -> bool:
         return node.name not in _CALLED_OUTRIGHT
     names = (getattr(each, "id", None) or getattr(each, "attr", "") for each in node.decorator_list)
     return any(map(_PROPERTIES.fullmatch, names))
-
-
-def _changed_in_place(tree: ast.Module) -> set[str]:
-    """The attributes through which the module may change a container, with their mangled forms."""
-    names: set[str] = set()
-    for node in ast.walk(tree):
-        is_store = isinstance(node, ast.Subscript) and not isinstance(node.ctx, ast.Load)
-        if is_store or (isinstance(node, ast.Attribute) and node.attr in METHOD_NAMES):
-            base = node.value  # type: ignore[attr-defined]
-            while isinstance(base, ast.Subscript):
-                base = base.value
-        elif isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Name):
-            base = node.value  # an alias, through which anything may happen
-        elif isinstance(node, ast.Call) and node.args and "heap" in getattr(node.func, "attr", ""):
-            base = node.args[0]
-        else:
-            continue
-        if isinstance(base, ast.Attribute):
-            names.add(base.attr)
-    private = [name for name in names if name.startswith("__")]
-    classes = [node.name for node in ast.walk(tree) if isinstance(node, ast.ClassDef)] if private else []
-    return names | {comments.mangled(name, cls) for name in private for cls in classes}

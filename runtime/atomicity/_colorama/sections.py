@@ -18,10 +18,12 @@ if TYPE_CHECKING:
     from atomicity._colorama.audit import Exit
     from atomicity._colorama.stalls import LoopWatch
     from atomicity._memory import Variable
-    from atomicity._tasks import Task
+    from atomicity._tasks import Context, Task
 
 # They work on an object that no other task has yet, or has any more.
 BUILDERS = frozenset({"__init__", "__post_init__", "__new__", "__setstate__", "__del__"})
+_FEW = 4
+_MOST_CONTEXTS = 64
 _MARK = "leave_subroutine"
 _SUSPENDS = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 _DELEGATING = frozenset(dis.opmap[name] for name in ("SEND", "YIELD_VALUE", "RESUME", "CACHE"))
@@ -34,8 +36,8 @@ class Section:
     """Only its task changes it, but for `held`, which the arbiter clears when it takes the color away."""
 
     __slots__ = (
-        "call_spans", "color", "ended", "entry", "frame", "held", "holder", "reads", "site", "tenure",
-        "touched",
+        "call_spans", "color", "ended", "entry", "frame", "held", "holder", "inner", "outer", "reads", "site",
+        "tenure", "touched",
     )  # fmt: skip
 
     def __init__(self, color: Color, holder: Holder, frame: FrameType | None, entry: Entry) -> None:
@@ -45,7 +47,7 @@ class Section:
         self.frame = frame
         self.entry = entry
         self.site: Site | None = None  # the latest access that was seen
-        self.reads: set[Site] = set()
+        self.reads: set[Site] = set()  # by all sections with this entry
         # The lines over which its subroutine's file passes the result of one call on to another.
         self.call_spans: Sequence[Sequence[int]] = ()
         self.held = False
@@ -53,13 +55,37 @@ class Section:
         # A new object for each unbroken stretch of holding, and whether the data was used in this one.
         self.tenure = object()
         self.touched = False
+        # The task's context around the section and within it, if it has one of its own.
+        self.outer: Context | None = None
+        self.inner: Context | None = None
+
+    def step_in(self) -> None:
+        """Give the section a context, as a lock has, so that its passes last from one hold to the next."""
+        task = self.holder.task
+        outer = self.outer = task.context
+        known = outer.inner.get(self.color)  # type: ignore[call-overload]
+        self.touched = known is not None  # its accesses may now go unseen
+        self.inner = task.context = known or outer.holding(self.color)  # type: ignore[arg-type]
+        if not self.held:  # robbed just now, and we may have undone the refresh
+            task.refresh()
+
+    def step_out(self) -> None:
+        """On the task's own thread: void the passes that it got by holding the color."""
+        holder, task = self.holder, self.holder.task
+        if self.outer is not None and task.context is self.inner and not holder.has_passes:
+            task.context = self.outer
+        elif self.outer is not None:
+            task.refresh()
+        holder.revoke_passes()
+        self.outer = self.inner = None
 
 
 class Holder:
     """The paper's Thread Color Status, and what the diagnostics remember of a task."""
 
     __slots__ = (
-        "backend", "by_frame", "founded", "has_passes", "lambdas", "last_uses", "loops", "next_pruning",
+        "backend", "by_frame", "entries", "founded", "has_passes", "holdings",
+       "lambdas", "last_uses", "loops", "next_pruning",
         "parked", "recent", "request", "sections", "seen", "set_aside", "sleeps", "start_clock", "task",
         "writes",
     )  # fmt: skip
@@ -74,6 +100,8 @@ class Holder:
         self.parked: list[list[Section]] = []  # given up for each wait in progress
         self.request: Request | None = None
         self.next_pruning = 64
+        self.entries: dict[Color, int] = {}  # how often it has lately taken each color
+        self.holdings = 0
         # Accesses seen since a section last ended, and whether some may now go unseen.
         self.seen = 0
         self.has_passes = False
@@ -86,6 +114,15 @@ class Holder:
 
     def holds_any(self) -> bool:
         return any(section.held for section in self.sections.values())
+
+    def is_worth_a_context(self, color: Color) -> bool:
+        """A new context makes the observer record everything anew, which pays only if it is used for long."""
+        if len(self.entries) > _MOST_CONTEXTS:
+            self.entries.clear()
+        count = self.entries[color] = self.entries.get(color, 0) + 1
+        self.holdings += 1
+        # Inside one of the program's locks, it would outlive that lock's context.
+        return not self.task.holds and (count > _FEW or self.holdings <= _FEW)
 
     def open(self, section: Section) -> None:
         self.sections[section.color] = section
@@ -100,7 +137,7 @@ class Holder:
         section.frame, section.ended = None, True
 
     def revoke_passes(self) -> None:
-        """Make the task's accesses show again."""
+        """Void the passes that it got in sections that have no context of their own."""
         self.seen = 0
         if self.has_passes:
             self.has_passes = False

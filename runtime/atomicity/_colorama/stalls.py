@@ -24,7 +24,7 @@ _AT_MOST = 40
 _INFERRED_LOOPING = 2
 _INFERRED_AT_MOST = 8
 _IDLE = 0.08
-_KNOWN = 0.01
+_KNOWN = 0.02
 _REPEATS = 3
 _SPINS = 1000
 # A thread that computes gives up the interpreter at these, so finding it there is no sign of blocking.
@@ -59,27 +59,38 @@ class Stalls:
     def __init__(self, patience: float) -> None:
         self._patience = patience
         self._known: set[object] = set()
+        # By a color's name: how long its holder is left alone while another task waits.
+        self._graces: dict[str, float] = {}
+
+    def _grace(self, section: Section) -> float:
+        return self._graces.get(section.color.name, _IDLE)
+
+    def _lengthen_turns(self, section: Section) -> None:
+        """For tasks that keep coming back to work, since each change of hands is dear."""
+        self._graces[section.color.name] = min(4 * max(self._grace(section), _IDLE), _POLLING)
+
+    def is_overdue(self, watch: Watch) -> bool:
+        return (_real.monotonic() - watch.began) / self._patience >= self._grace(watch.section)
 
     def of_loop(self, section: Section, loop: Site, frame: FrameType) -> StallCause | None:
         """Called by the holder at the top of a loop."""
         holder, now = section.holder, _real.monotonic()
         watch = holder.loops.get(loop.key)
-        if watch is None:
+        if watch is None or watch.tenure is not section.tenure:
             watch = holder.loops[loop.key] = LoopWatch(section, now)
         watch.turns += 1
         waited = (now - watch.began) / self._patience
         if loop in self._known:
-            return "loop" if waited >= _KNOWN or holder.sleeps != watch.sleeps else None
-        if waited < _IDLE:
-            return None
+            return "loop"
         if not is_at_work(section, frame):
+            self._lengthen_turns(section)
             return "idle"
         if holder.writes != watch.writes:
             watch.writes, watch.sleeps = holder.writes, holder.sleeps
             watch.idle_since, watch.idle_turns = now, 0
         if (now - watch.looked) / self._patience >= _POLLING / 4:
             watch.looked = now
-            holder.revoke_passes()  # or a loop that writes would look idle
+            holder.task.refresh()  # or a loop that writes would look idle
         watch.idle_turns += 1
         is_open = loop.name == OPEN_ENDED
         naps = holder.sleeps - watch.sleeps >= _REPEATS
@@ -95,6 +106,7 @@ class Stalls:
         else:
             return None
         self._known.add(loop)
+        self._graces[section.color.name] = _KNOWN if cause == "polling" else _IDLE
         return cause
 
     def of_holder(self, watch: Watch, frame: FrameType | None) -> StallCause | None:
@@ -113,7 +125,9 @@ class Stalls:
         watch.looks += 1
         still = (now - watch.moved) / self._patience if watch.looks >= _REPEATS else 0.0
         waited = (now - watch.began) / self._patience
-        if waited >= _IDLE and not is_at_work(section, frame) and (still or waited >= _POLLING):
+        # A holder that loops has had its chance by now to let go itself.
+        late = waited - 1.5 * self._grace(section)
+        if late >= 0 and not is_at_work(section, frame) and (still or late >= _POLLING):
             return "idle"
         if wait is not None and wait.kind == "sleep":
             if (wait.timeout or 0) / self._patience > (_POLLING if inferred else _LOOPING):
