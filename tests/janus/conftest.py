@@ -12,6 +12,7 @@ from atomicity_report.merge import merge_findings
 from atomicity_rules.runs.judge import judge
 from atomicity_rules.settings import load_settings
 from programs import FIXTURES, load
+from schedules import until
 
 
 @dataclass
@@ -37,6 +38,11 @@ class Bench:
         path = self.folder / f"program{next(self._numbers)}.py"
         path.write_text(textwrap.dedent(source))
         return load(path)
+
+    def meeting(self, count):
+        """A pure function of which no call returns before so many threads have made one."""
+        arrived = set()
+        return janus.pure(lambda: (arrived.add(threading.get_ident()), until(lambda: len(arrived) >= count)))
 
     def settings(self, **settings):
         return load_settings(self.folder, root=self.folder).derive({"mode": "janus", **settings})

@@ -45,28 +45,37 @@ def state():
 """
 # K is a key, V an integer and F a float. An expression's value becomes part of the task's result.
 STATEMENTS = {
-    "numbers": """g += V; g -= V; g = V; g; g > V; V <= g; g *= V; g |= V; g //= 2; s.n += V; s.n = g + V; s.twice
+    "numbers": """
+        g += V; g -= V; g = V; g; g > V; V <= g; g *= V; g |= V; g //= 2; s.n += V; s.n = g + V; s.twice
         s.n == V; s.x += F; s.x *= F; s.x -= V; s.x; s.n += F; s.inner.n += V; s.inner.n; State.shared += V
         s.shared += V; s.shared; step(V); count(); s.new = V; del s.new; getattr(s, 'new', None); s.n ^= V
         s.n += step(V) or count(); g += s.n; s.n = 'text'; s.n, g = g, s.n; f'{s.n}{g}'""",
-    "dict": """d[K] = V; d[K]; d[K] += V; del d[K]; K in d; d.get(K); d.pop(K); d.pop(K, V); d.setdefault(K, V)
-        len(d); list(d); list(d.items()); d.clear(); d.update({K: V}); sum(d.values()); d[K] > V; bool(d); d == {0: 1}
-        [key for key in d]; d.popitem(); d |= {K: V}; dict(d); d[K] = F; d[float(K)] = V; {**d}; next(iter(d))
-        [d.pop(key) for key in d]; [d.__setitem__(key, V) for key in d]; list(reversed(d)); V in d.values()""",
-    "mappings": """o[K] = V; o.pop(K, None); list(o); o.move_to_end(K); dd[K] += V; dd[K]; len(dd); list(dd); K in dd
+    "dict": """
+        d[K] = V; d[K]; d[K] += V; del d[K]; K in d; d.get(K); d.pop(K); d.pop(K, V); d.setdefault(K, V)
+        len(d); list(d); list(d.items()); d.clear(); d.update({K: V}); sum(d.values()); d[K] > V; bool(d)
+        d == {0: 1}; [key for key in d]; d.popitem(); d |= {K: V}; dict(d); d[K] = F; d[float(K)] = V; {**d}
+        next(iter(d)); [d.pop(key) for key in d]; [d.__setitem__(key, V) for key in d]; list(reversed(d))
+        V in d.values()""",
+    "mappings": """
+        o[K] = V; o.pop(K, None); list(o); o.move_to_end(K); dd[K] += V; dd[K]; len(dd); list(dd); K in dd
         c[K] += V; c[K]; c.update([K, K]); del c[K]; c.most_common(); c[K] -= V; c.get(K); c.update({K: V})
         nest[K].append(V); len(nest[K]); nest[K] = [V]; nest.setdefault(K, []).append(V); del dd[K]; o[K]""",
-    "set": """st.add(K); st.discard(K); st.remove(K); K in st; len(st); st.clear(); sorted(st); st.update([K, V])
+    "set": """
+        st.add(K); st.discard(K); st.remove(K); K in st; len(st); st.clear(); sorted(st); st.update([K, V])
         st |= {K}; st & {K, V}; list(st); st.pop(); st == {1}; st -= {K}; st.add(8 * K); st.issubset({K, 1})""",
-    "list": """l.append(V); l.pop(); l.pop(0); l[K]; l[-1]; l[K] = V; l[K] += V; l[-1] += V; len(l); list(l); l.clear()
-        l.extend([V, V]); l += [V]; l.insert(K, V); l.remove(V); l.sort(); l.reverse(); V in l; l[1:]; del l[K]
-        l[:1] = [V]; sum(l); l.index(V); l + [V]; [item for item in l]; l[K] < V; max(l, key=lambda v: -v); l.pop(K)
-        [l.pop() for item in l]; [*l]; list(enumerate(l)); l and l[0]; l[-1] += l.append(V) or 1; list(zip(l, q))""",
-    "deque": """q.append(V); q.appendleft(V); q.pop(); q.popleft(); q[0]; q[-1]; q[K] = V; len(q); list(q); q.clear()
-        q.rotate(1); q.extend([V, V]); q.extendleft([V, K]); not q; q[0] += V; q.append(l.pop()); q.count(V)""",
+    "list": """
+        l.append(V); l.pop(); l.pop(0); l[K]; l[-1]; l[K] = V; l[K] += V; l[-1] += V; len(l); list(l)
+        l.clear(); l.extend([V, V]); l += [V]; l.insert(K, V); l.remove(V); l.sort(); l.reverse(); V in l
+        l[1:]; del l[K]; l[:1] = [V]; sum(l); l.index(V); l + [V]; [item for item in l]; l[K] < V
+        max(l, key=lambda v: -v); l.pop(K); [l.pop() for item in l]; [*l]; list(enumerate(l)); l and l[0]
+        l[-1] += l.append(V) or 1; list(zip(l, q))""",
+    "deque": """
+        q.append(V); q.appendleft(V); q.pop(); q.popleft(); q[0]; q[-1]; q[K] = V; len(q); list(q)
+        q.clear(); q.rotate(1); q.extend([V, V]); q.extendleft([V, K]); not q; q[0] += V; q.append(l.pop())
+        q.count(V)""",
 }
 CHOICES = {
-    kind: [part.strip() for line in text.splitlines() for part in line.split(";")]
+    kind: [part.strip() for line in text.strip().splitlines() for part in line.split(";")]
     for kind, text in STATEMENTS.items()
 }
 CHOICES["everything"] = [statement for statements in CHOICES.values() for statement in statements]

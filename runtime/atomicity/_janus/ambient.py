@@ -1,6 +1,6 @@
 """The engine for ordinary threads and jobs, which were not written to be transactions.
 
-They wait for each other, poll, and sleep to let others go ahead, and the main thread watches them from outside.
+They wait for each other, poll, and sleep to let others go ahead, and the main thread watches from outside.
 Wherever holding back a write or keeping the turn could change what a test sees, atomicity gives way.
 """
 
@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 from atomicity import _real
 from atomicity._janus.attempt import Attempt, local
 from atomicity._janus.engine import Engine
-from atomicity._janus.turn import TICK, Member, Watch
 from atomicity._janus.speculation.twins import twins
+from atomicity._janus.turn import TICK, Member, Watch
 from atomicity._waiting import seam
 
 if TYPE_CHECKING:

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 _SHOWN_REPEATS = 3
 _EXACT_STACKS = 32
 _TICKS_PER_LOOK = 64
+_INSPECTED_FREELY, _INSPECTED_PER_TICK = 1_000_000, 50
 _LOOK_BACK = 256
 # Each call between twins takes a little of the C stack.
 _DEEPEST = 400
@@ -97,7 +98,7 @@ class Attempt:
         self._shown: dict[object, int] = {}
         self._stacks: dict[tuple[str, bool], tuple[int, Stack]] = {}
         self._suspended: list[Any] = []
-        self.ticks = 0
+        self.ticks = self._inspected = 0
 
     @functools.cached_property
     def _relaxations(self) -> Relaxations:
@@ -231,6 +232,11 @@ class Attempt:
         if self.is_doomed or self.wants_out or not self.ticks % _TICKS_PER_LOOK:
             self.look_around()
 
+    def inspect(self, items: int) -> None:
+        """Checking a large argument at every call, as of `heappush`, must not make a task quadratic."""
+        self._inspected += items
+        self.wants_out |= self._inspected > _INSPECTED_FREELY + _INSPECTED_PER_TICK * self.ticks
+
     def look_around(self) -> None:
         turn = self.engine.turn
         if self.is_doomed or turn.is_cancelled:
@@ -314,7 +320,7 @@ class Attempt:
         task, is_silent = self.member.task, not self.engine.is_observed
         task.muted += is_silent
         try:
-            for replay, arguments, task.standing_at in self.journal:  # noqa: B020
+            for replay, arguments, task.standing_at in self.journal:
                 # What failed for the program fails again, and so may a read that was relaxed.
                 with contextlib.suppress(Exception):
                     replay(*arguments)

@@ -19,6 +19,7 @@ from atomicity._waiting.seam import held_up
 FORMAT = "atomicity-janus-cache"
 VERSION = 1
 _SOLVER_MILLISECONDS = 2000
+_LARGEST_CONDITION = 2000
 _CONFLICT = Conditions(False, False, False)
 
 
@@ -28,18 +29,25 @@ class Cache:
         self.known: dict[Question, Conditions] = {}
         # They count as conflicts and are not saved, since a quieter machine may decide them.
         self.undecided: set[Question] = set()
+        self._unwieldy: set[Question] = set()
         self.damage = ""
         self._signature: object = None
         self._mutex = _real.allocate_rlock()
 
-    def solve(self, question: Question) -> Conditions:
+    def solve(self, question: Question) -> Conditions | None:
+        """None if the conditions are too large to be worth keeping and evaluating."""
         with held_up, self._mutex:
+            if question in self._unwieldy:
+                return None
             if question in self.known or question in self.undecided:
                 return self.known.get(question, _CONFLICT)
             conditions = _decided(conditions_for(question))
             if conditions is None:
                 self.undecided.add(question)
                 return _CONFLICT
+            if any(terms.is_larger(condition, _LARGEST_CONDITION) for condition in conditions):
+                self._unwieldy.add(question)
+                return None
             self.known[question] = conditions
             return conditions
 

@@ -10,6 +10,7 @@ from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from atomicity import _attributes
+from atomicity._colorama.events import ColorDeadlock
 from atomicity._colorama.policy import Colorama
 from atomicity._colorama.probes import Muted
 from atomicity._colorama.rewriter import ColorRewriter
@@ -106,6 +107,8 @@ class Transactions(Colorama):
     def finish(self) -> None:
         super().finish()
         self.engine.finish()
+        # The orders in which colors nest would matter only to locks.
+        self.run.events[:] = [event for event in self.run.events if not isinstance(event, ColorDeadlock)]
         self.run.events += self.engine.collisions.values()
 
     def warnings(self) -> list[str]:

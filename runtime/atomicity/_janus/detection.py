@@ -82,10 +82,10 @@ class Detector:
             self.tally.misses.add(question)
             if self.rules.on_miss == "write-set":
                 return None
-            if not is_modelled:
+            conditions = self.cache.solve(question) if is_modelled else None
+            if conditions is None:
                 # The reads of the later one are checked by value before it commits, whatever we say here.
                 return Verdict(True, False, False)
-            conditions = self.cache.solve(question)
         return Verdict(*(terms.holds(condition, world) for condition in conditions))
 
     def _tolerates(

@@ -151,7 +151,7 @@ class Engine:
         real_sleep(seconds)
 
     def entering(self, attempt: Attempt, function: FunctionType) -> None:
-        """The attempt is about to call a function of the program. Raises `Unsure` if it should commit first."""
+        """Before a call of the program's function. Raises `Unsure` if the attempt should commit first."""
 
     def touching(self, attempt: Attempt, owner: object, key: Any) -> None:
         """The attempt is about to use an attribute, a name, an item, or the WHOLE of a shared object."""

@@ -48,19 +48,21 @@ class Relation(NamedTuple):
     changes: tuple[tuple[Term, Term, Row], ...] = ()
     is_cleared: bool = False
 
-    def insert(self, key: Term, value: Term, rank: Term = 0, when: Term = True) -> Relation:
-        return self._replace(changes=(*self.changes, (when, key, Row(True, value, rank))))
+    def change(self, key: Term, row: Row, when: Term = True) -> Relation:
+        return self._replace(changes=(*self.changes, (when, key, row)))
+
+    def insert(self, key: Term, value: Term, rank: Term = 0) -> Relation:
+        return self.change(key, Row(True, value, rank))
 
     def remove(self, key: Term) -> Relation:
-        return self._replace(changes=(*self.changes, (True, key, Row(False, 0, 0))))
+        return self.change(key, Row(False, 0, 0))
 
     def select(self, key: Term) -> Row:
         """The content formula of the paper's Table 4, restricted to one key."""
         row = Row(False, 0, 0) if self.is_cleared else Row(("has", key), ("at", key), 0)
         for when, changed, new in self.changes:
             matches = both(when, equal(key, changed))
-            present = either(matches, row.present) if new.present else both(negation(matches), row.present)
-            row = Row(present, choice(matches, new.value, row.value), choice(matches, new.rank, row.rank))
+            row = Row(*(choice(matches, *parts) for parts in zip(new, row, strict=True)))
         return row
 
 
@@ -136,7 +138,7 @@ def _on_mapping(state: State, step: Step, integers: bool) -> tuple[State, Readin
     return _on_row(state, step, row, integers)
 
 
-def _on_row(state: State, step: Step, row: Row, integers: bool) -> tuple[State, Reading]:
+def _on_row(state: State, step: Step, row: Row, integers: bool, when: Term = True) -> tuple[State, Reading]:
     """The operations that need the row to be there, and so read whether it is."""
     name, key, argument = step
     if name == "has":
@@ -148,7 +150,7 @@ def _on_row(state: State, step: Step, row: Row, integers: bool) -> tuple[State, 
     if name in UPDATES:
         exact = integers and name == "add"
         argument = plus(row.value, argument) if exact else (f"any-{name}", row.value, argument)
-    relation = state.relation.insert(key, argument, row.rank, when=row.present)
+    relation = state.relation.change(key, row._replace(value=argument), when)
     return state._replace(relation=relation), (row.present,)
 
 
@@ -182,7 +184,7 @@ def _on_sequence(state: State, step: Step, integers: bool) -> tuple[State, Readi
     else:
         position, inside = plus(head, index), less(index, size)
     row = Row(inside, relation.select(position).value, 0)
-    return _on_row(state, Step(name.removesuffix(FROM_END), position, argument), row, integers)
+    return _on_row(state, Step(name.removesuffix(FROM_END), position, argument), row, integers, inside)
 
 
 def _same_reads(model: str, some: list[Reading], others: list[Reading]) -> Term:

@@ -130,6 +130,15 @@ def holds(condition: Term, world: World) -> bool:
         return False
 
 
+def is_larger(term: Term, limit: int) -> bool:
+    """Than so many nodes, when it is written out or evaluated."""
+    pending = [term]
+    while pending and limit >= 0:
+        part, limit = pending.pop(), limit - 1
+        pending += part[1:] if type(part) is tuple else ()
+    return limit < 0
+
+
 def from_data(data: Any, depth: int = 0) -> Term:
     """The term that JSON spells. Raises ValueError for anything else."""
     if type(data) in (int, bool):

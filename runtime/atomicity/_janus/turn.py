@@ -12,6 +12,7 @@ from atomicity._waiting import seam
 if TYPE_CHECKING:
     from atomicity._janus.attempt import Attempt
     from atomicity._janus.engine import Engine
+    from atomicity._memory import Variable
     from atomicity._tasks import Task
 
 TICK = 0.01
@@ -38,7 +39,7 @@ class Member:
         self.polls = self.signals = self.uses_locks = False
         # By variable, the stretch between two waits in which it was last used, and whether it was written.
         self.stretch = 0
-        self.used: dict[object, tuple[int, bool]] = {}
+        self.used: dict[Variable, tuple[int, bool]] = {}
 
 
 class Watch:

@@ -120,8 +120,8 @@ def statistics(case: Case, test: str) -> dict[str, Any]:
 
 def summary(stats: dict[str, Any]) -> Iterator[str]:
     yield (
-        f"JANUS: {stats['commits']} commits, {stats['irrevocable']} of them irrevocable, {stats['aborts']} retries; "
-        f"{stats['queries']} queries of the cache, {stats['misses']} misses"
+        f"JANUS: {stats['commits']} commits, {stats['irrevocable']} of them irrevocable, "
+        f"{stats['aborts']} retries; {stats['queries']} queries of the cache, {stats['misses']} misses"
     )
     if stats["trained"]:
         yield f"JANUS trained on {stats['trained']} pairs of sequences"

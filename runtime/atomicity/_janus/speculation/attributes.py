@@ -21,8 +21,9 @@ from atomicity._types import info_of
 
 # Types whose attribute hooks are the generic ones.
 _GENERIC = (
-    object, dict, list, set, frozenset, tuple, int, float, str, bytes, collections.deque, collections.defaultdict,
-    BaseException, types.SimpleNamespace, types.FunctionType, types.GeneratorType,
+    object, dict, list, set, frozenset, tuple, int, float, str, bytes, collections.deque,
+    collections.defaultdict, BaseException, types.SimpleNamespace, types.FunctionType,
+    types.GeneratorType,
 )  # fmt: skip
 _GETTERS = addresses(*(cls.__getattribute__ for cls in (*_GENERIC, types.ModuleType)))
 _SETTERS = addresses(*(cls.__setattr__ for cls in (*_GENERIC, types.ModuleType)))

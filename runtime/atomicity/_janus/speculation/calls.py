@@ -1,4 +1,4 @@
-"""Calls. A speculating task calls twins and what is known to be harmless; anything else makes it irrevocable."""
+"""A speculating task calls twins and what is known to be harmless. Any other call makes it irrevocable."""
 
 from __future__ import annotations
 
@@ -242,7 +242,7 @@ def _initialized(instance: Any, returned: object) -> Any:
     return instance
 
 
-def _is_plain_dataclass(cls: type, initializer: Any) -> bool:
+def _is_plain_dataclass(cls: Any, initializer: Any) -> bool:
     """Its generated initializer only stores its arguments."""
     fields = type_attribute(cls, "__dataclass_fields__")
     if (
@@ -254,7 +254,7 @@ def _is_plain_dataclass(cls: type, initializer: Any) -> bool:
     hook = type_attribute(cls, "__setattr__")
     if type_attribute(cls, "__post_init__") or not (
         hook is object.__setattr__ or cls.__dataclass_params__.frozen
-    ):  # type: ignore[attr-defined]
+    ):
         return False
     defaults = (type_attribute(cls, name) for name in fields)
     hooked = (value for value in defaults if type_attribute(type(value), "__set__"))

@@ -31,8 +31,8 @@ from atomicity._tasks import current
 
 _PLAIN_FACTORIES = addresses(int, float, str, bool, tuple, list, dict, set, deque, Counter)
 _READS_COPY = frozenset(
-    "copy count index most_common total union intersection difference symmetric_difference issubset issuperset "
-    "isdisjoint".split()
+    "copy count index most_common total union intersection difference symmetric_difference issubset "
+    "issuperset isdisjoint".split()
 )
 _REARRANGES = frozenset({"insert", "remove", "reverse", "sort", "rotate", "pop"})
 

@@ -11,13 +11,15 @@ _ALL = "*"
 _PATHS = "join basename dirname split splitext normpath isabs"
 # They read their arguments, which must be plain data, and change nothing.
 _READING = {
-    "builtins": "abs ascii bin bytearray bytes chr complex divmod float format hex int memoryview object oct ord "
-    "pow range repr round slice str",
+    "builtins": "abs ascii bin bytearray bytes chr complex divmod float format hex int memoryview object "
+    "oct ord pow range repr round slice str",
     "math": _ALL, "cmath": _ALL, "zlib": _ALL, "binascii": _ALL, "unicodedata": _ALL, "_hashlib": _ALL,
-    "_blake2": _ALL, "_md5": _ALL, "_sha1": _ALL, "_sha2": _ALL, "_sha256": _ALL, "_sha3": _ALL, "_sha512": _ALL,
+    "_blake2": _ALL, "_md5": _ALL, "_sha1": _ALL, "_sha2": _ALL, "_sha256": _ALL, "_sha3": _ALL,
+    "_sha512": _ALL,
     "hashlib": "__hash_new __py_new", "hmac": "new digest", "_operator": "_compare_digest",
     "gzip": "compress decompress", "bz2": "compress decompress", "lzma": "compress decompress",
-    "base64": "b64encode b64decode b32encode b32decode b16encode b16decode urlsafe_b64encode urlsafe_b64decode",
+    "base64": "b64encode b64decode b32encode b32decode b16encode b16decode urlsafe_b64encode "
+    "urlsafe_b64decode",
     "re": "compile escape findall finditer fullmatch match search split sub subn",
     "json": "dumps loads", "_struct": "pack unpack unpack_from calcsize", "copy": "copy deepcopy",
     "textwrap": "dedent fill indent shorten wrap", "posixpath": _PATHS, "ntpath": _PATHS,
@@ -36,7 +38,7 @@ _CHANGING = {
 # An instance holds only plain data, so a task may do what it likes with one that it made.
 _TOOLS = {
     "builtins": "bytearray memoryview", "_io": "BytesIO StringIO", "random": "Random", "hmac": "HMAC",
-    **{module: _ALL for module in _READING if module in ("zlib", "_hashlib", "_blake2", "_md5") or "_sha" in module},
+    **dict.fromkeys("zlib _hashlib _blake2 _md5 _sha1 _sha2 _sha256 _sha3 _sha512".split(), _ALL),
 }  # fmt: skip
 
 

@@ -68,6 +68,9 @@ class Cursor:
         part = VIEW_NAMES.get(id(type(self._source)), "values" if view.model == "sequence" else "keys")
         return key if part == "keys" else value if part == "values" else (key, value)
 
+    def __reduce__(self) -> Any:
+        return (self._real or iter(())).__reduce__()  # only an irrevocable task can ask
+
     def can_follow(self) -> bool:
         if self._real is not None:
             return True
@@ -118,7 +121,7 @@ def or_as_it_is(action: Callable[..., Any], value: Any, *more: Any) -> Any:
 
 
 def unpackable(attempt: Attempt, value: Any, shape: Any) -> Any:
-    """For a target whose `shape` has None for a name, "*" for a starred one, and a tuple for more unpacking."""
+    """`shape` has None for each name of the target, "*" for a starred one, and a tuple to unpack further."""
     is_flat = all(part is None or part == "*" for part in shape)
     if is_flat and (type(value) is tuple or not containers.is_shared(attempt, value)):
         return iterable(attempt, value)

@@ -9,7 +9,6 @@ from __future__ import annotations
 import ast
 import builtins
 import contextlib
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -26,7 +25,6 @@ _LOADS = ("load_global", "load_cell")
 _INERT = ("named", "enter")
 
 
-@functools.cache
 def twin_rewriter(base: type[Rewriter]) -> type[Rewriter]:
     def rewrite(self: Rewriter) -> ast.Module:
         tree: ast.Module = _Speculating(self.scopes).visit(base.rewrite(self))

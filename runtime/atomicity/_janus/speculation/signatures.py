@@ -13,7 +13,7 @@ import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from atomicity._janus.attempt import Attempt, Unsure
+from atomicity._janus.attempt import Attempt, Unsure, local
 from atomicity._janus.speculation import containers
 from atomicity._janus.speculation.iterating import is_true, iterable, or_as_it_is
 from atomicity._janus.speculation.operators import readable
@@ -108,15 +108,18 @@ def _truths(attempt: Attempt, value: Any) -> Any:
     return map(is_true, iterable(attempt, value))
 
 
-def _callback(finish: Callable[[Any], Any]) -> Treatment:
-    def treat(attempt: Attempt, function: Any) -> Any:
-        call = attempt.engine.call
-        return lambda *arguments: finish(call(function, *arguments))
-
-    return treat
+def _call_back(finish: Callable[[Any], Any] | None, function: Any, *arguments: Any) -> Any:
+    attempt = local.attempt
+    result = function(*arguments) if attempt is None else attempt.engine.call(function, *arguments)
+    return result if finish is None else finish(result)
 
 
-_function, _predicate = _callback(lambda result: result), _callback(is_true)
+def _callback(finish: Callable[[Any], Any] | None) -> Treatment:
+    # No closure, since the iterator that holds it may outlive the attempt and be pickled.
+    return lambda attempt, function: functools.partial(_call_back, finish, function)
+
+
+_function, _predicate = _callback(None), _callback(is_true)
 _sort_key = _callback(functools.partial(_treated, plain))
 
 

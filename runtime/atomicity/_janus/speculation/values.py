@@ -29,18 +29,19 @@ _ORDERED: OrderedDict[Any, Any] = OrderedDict()
 # By a dictionary view's type, the method that gives it.
 VIEW_NAMES = {
     id(type(getattr(mapping, name)())): name
-    for mapping in ({}, _ORDERED)
+    for mapping in (dict(_ORDERED), _ORDERED)
     for name in ("keys", "values", "items")
 }
 # They never change, and hold nothing of the program's.
 FROZEN = SCALARS | addresses(
-    range, types.EllipsisType, types.NotImplementedType, re.Pattern, re.Match, re.RegexFlag, fractions.Fraction,
-    datetime.date, datetime.datetime, datetime.time, datetime.timedelta, datetime.timezone,
+    range, types.EllipsisType, types.NotImplementedType, re.Pattern, re.Match, re.RegexFlag,
+    fractions.Fraction, datetime.date, datetime.datetime, datetime.time, datetime.timedelta,
+    datetime.timezone,
 )  # fmt: skip
 _PLAIN_HASHES = addresses(object.__hash__, enum.Enum.__hash__, int.__hash__, str.__hash__)
 _PLAIN_EQUALITIES = addresses(object.__eq__, int.__eq__, str.__eq__)
 _PLAIN_INEQUALITIES = addresses(object.__ne__, int.__ne__, str.__ne__)
-_DEEPEST = 8
+_DEEPEST, _DEEPEST_KEY = 8, 4
 
 
 def a_value(value: object) -> str:
@@ -63,13 +64,13 @@ def are_scalars(values: Iterable[Any]) -> bool:
     return SCALARS.issuperset(map(id, map(type, values)))
 
 
-def is_key(value: Any) -> bool:
+def is_key(value: Any, depth: int = 0) -> bool:
     """Whether hashing it and testing it for equality run none of the program's code."""
     cls = type(value)
     if id(cls) in FROZEN:
         return True
     if cls is frozenset or is_tuple(cls):
-        return all(map(is_key, value))
+        return depth < _DEEPEST_KEY and all(is_key(part, depth + 1) for part in value)
     return (
         id(type_attribute(cls, "__hash__")) in _PLAIN_HASHES
         and id(type_attribute(cls, "__eq__")) in _PLAIN_EQUALITIES
@@ -86,7 +87,7 @@ def is_plain(attempt: Attempt, value: Any, depth: int = 0) -> bool:
     cls = type(value)
     if id(cls) in FROZEN:
         return True
-    if depth > _DEEPEST:
+    if depth > _DEEPEST or attempt.wants_out:
         return False
     if cls is slice:
         value = value.start, value.stop, value.step
@@ -102,6 +103,7 @@ def is_plain(attempt: Attempt, value: Any, depth: int = 0) -> bool:
 
 
 def has_plain_items(attempt: Attempt, container: Any, depth: int = 0) -> bool:
+    attempt.inspect(len(container))
     parts = (container, container.values()) if id(type(container)) in MAPPINGS else (container,)
     return all(
         are_scalars(part) or all(is_plain(attempt, item, depth + 1) for item in part) for part in parts
