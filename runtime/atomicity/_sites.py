@@ -157,6 +157,16 @@ def user_frame(start: FrameType | None = None) -> FrameType:
     return frame
 
 
+def is_outermost(frame: FrameType) -> bool:
+    """Whether no instrumented code has called this frame, as with the body of a test."""
+    outer = frame.f_back
+    while outer is not None and outer.f_code.co_name not in _OUTERMOST:
+        if PROBES in outer.f_globals:
+            return False
+        outer = outer.f_back
+    return True
+
+
 def hide_frame(error: BaseException) -> None:
     """Drop the handler's own frame from the traceback. A bare `raise` does not put it back."""
     if error.__traceback__ is not None:

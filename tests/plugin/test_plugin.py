@@ -170,6 +170,25 @@ def test_import_modes_conftest_and_namespace_packages(tmp_path, mode):
     assert run_pytest(write(tmp_path, files), *options).rules == ["lost-update"]
 
 
+def test_an_editable_install_that_maps_the_package_with_a_finder(project):
+    # As setuptools does it: the source is on no path, and a finder at the end of the list knows where it is.
+    finder = """
+        import importlib.util, pathlib, sys
+
+        class Editable:
+            @classmethod
+            def find_spec(cls, name, path=None, target=None):
+                source = pathlib.Path(__file__).parent / "source/bank.py"
+                return importlib.util.spec_from_file_location(name, source) if name == "bank" else None
+
+        sys.meta_path.append(Editable)
+    """
+    write(project, {"editable.py": finder, "source/bank.py": BANK})
+    (project / "bank.py").unlink()
+    [finding] = run_pytest(project, "--atomicity=detect", plugins=["editable"]).findings
+    assert (finding["rule"], finding["path"]) == ("lost-update", "source/bank.py")
+
+
 def test_code_that_a_plugin_imported_first_is_instrumented_too(project):
     assert run_pytest(project, "--atomicity=mama", plugins=["bank"]).rules == ["lost-update"]
 

@@ -110,6 +110,19 @@ def test_sleeping_keeps_the_lock_and_is_named_as_serialization():
     assert "# atomicity: release shared.value" in note.fix.message
 
 
+def test_a_test_that_sleeps_lets_the_others_get_on_and_says_so():
+    outcome = observe(PROGRESS, "a_test_sleeps_to_let_others_work", "mama", mama_patience=60)
+    assert outcome.result == (False, True)
+    assert [(finding.severity, finding.variable) for finding in deadlocks(outcome)] == [
+        ("note", "Shared.flag")
+    ]
+
+
+def test_the_main_thread_keeps_its_locks_over_a_sleep_inside_a_call():
+    outcome = observe(PROGRESS, "a_test_sleeps_inside_an_update", "mama", mama_patience=60)
+    assert (outcome.result, deadlocks(outcome)) == (2, [])
+
+
 @pytest.mark.parametrize("kernel", ["stencil", "monte_carlo", "matrix_product", "work_queue"])
 def test_kernels_are_right_with_their_locks_elided(kernel):
     outcome = observe(KERNELS, kernel, "mama", elide_locks=True, delay_probability=0.02, mama_patience=2)

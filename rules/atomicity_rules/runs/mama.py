@@ -18,6 +18,7 @@ _STALLS = {
     "polling": "a task keeps {names} while it polls, and the task that would end the polling needs it",
     "blocked": "a task keeps {names} while it is blocked outside Python, and another needs it",
     "stalled": "a task keeps {names} and does not end, and another needs it",
+    "napping": "a test keeps {names} while it sleeps, and a task that it gives time to needs it",
     "downgrade": "{names} looked written once, so readers went ahead, and its writer came to depend on them",
 }
 _SYNCHRONIZATION = ("locks", "elided", "wait", "notify", "run", "join", "barrier", "queue", "future")
@@ -72,7 +73,7 @@ def _liveness(case: Case, broken: Break) -> Finding:
     )
     return case.finding(
         "liveness-deadlock",
-        "warning",
+        "note" if broken.cause == "napping" else "warning",
         "under MAMA " + _STALLS[broken.cause].format(names=names),
         first.name,
         primary,

@@ -257,7 +257,7 @@ class Arbiter:
             request.refusal = str(broken)
             request.blockers = []
             return
-        if stack is not None:
+        if stack is not None and cause != "napping":
             self.stalls.known.add(grant.site)
         self._drop(request.lock, grant)
         grant.holder.task.refresh()

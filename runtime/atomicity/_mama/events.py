@@ -12,8 +12,9 @@ from atomicity._memory import Variable
 from atomicity._sites import Site, Stack
 from atomicity._tasks import Task
 
+# "napping": the test itself slept, to let others get on.
 # "downgrade": tasks went ahead on a write that was taken to be the only one, and that proved wrong.
-Cause = Literal["upgrade", "cycle", "polling", "blocked", "stalled", "downgrade"]
+Cause = Literal["upgrade", "cycle", "polling", "blocked", "stalled", "napping", "downgrade"]
 
 
 @dataclass(frozen=True)

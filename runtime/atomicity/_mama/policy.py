@@ -14,7 +14,7 @@ from atomicity._mama.locks import READ, READS_ITEMS, WRITE, WRITES_ITEMS, Holder
 from atomicity._mama.table import Table
 from atomicity._memory import Part, Variable
 from atomicity._policy import Policy
-from atomicity._sites import Site, capture_stack
+from atomicity._sites import Site, capture_stack, is_outermost, user_frame
 from atomicity._tasks import Task
 from atomicity._waiting import seam
 
@@ -63,9 +63,10 @@ class Mama(Policy):
         settings = run.settings
         self._write_intent: bool = settings["mama.write-intent"]
         self._table = Table(settings["mama.chunks"])
+        self._breaks: bool = settings["mama.on-deadlock"] == "break"
         self._arbiter = Arbiter(
             patience=settings["mama.patience"],
-            raises=settings["mama.on-deadlock"] == "raise",
+            raises=not self._breaks,
             downgrades=settings["mama.auto-downgrade"],
         )
         self._section = _Section(self._arbiter)
@@ -192,12 +193,16 @@ class Mama(Policy):
                 pass
 
     def waits(self, task: Task, wait: seam.Wait) -> None:
+        if wait.kind == "sleep" and task is self.run.main and self._breaks and is_outermost(user_frame()):
+            self._arbiter.stalls.nap = wait
         if task.policy_state is not None:
             with self._acting(task) as holder:
                 holder.parked = wait
                 holder.sleeps += wait.kind == "sleep"
 
     def resumed(self, task: Task, wait: seam.Wait) -> None:
+        if wait is self._arbiter.stalls.nap:
+            self._arbiter.stalls.nap = None
         if task.policy_state is not None:
             with self._acting(task) as holder:
                 holder.parked = None

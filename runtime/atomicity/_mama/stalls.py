@@ -10,6 +10,7 @@ from atomicity import _real
 from atomicity._mama.events import Cause
 from atomicity._mama.locks import WRITING, Grant, Request
 from atomicity._sites import Stack, capture_stack, user_frame
+from atomicity._waiting.seam import Wait
 
 # In multiples of `mama.patience`: how long a holder keeps its lock while it stands in one call outside
 # Python, while it goes round a `while` loop over shared state, and whatever it does.
@@ -26,6 +27,8 @@ class Stalls:
         self.patience = patience
         # Places found to stall in this run. The next wait on one of them ends at once.
         self.known: set[object] = set()
+        # The sleep that the test's own body is in, if any.
+        self.nap: Wait | None = None
         self._watches: dict[tuple[Request, Grant], _Watch] = {}
 
     def is_overdue(self, request: Request, grant: Grant) -> bool:
@@ -59,6 +62,8 @@ class Stalls:
             holder.task.refresh()  # makes its next accesses show
         idle = watch.idle_for
         if parked is not None and parked.kind == "sleep":
+            if cause := self._during_nap(request, grant):
+                return cause
             left = parked.began + (parked.timeout or 0) - _real.monotonic()
             tests_loop = grant.site.tests_loop and not grant.modes & WRITING
             if overdue and (tests_loop or left > _WHEN_LOOPING * self.patience):
@@ -70,6 +75,16 @@ class Stalls:
             self.known.add(position)
             return "blocked"
         return "stalled" if waited >= self._limit(watch, grant) + self.patience else None
+
+    def _during_nap(self, request: Request, grant: Grant) -> Cause | None:
+        """A test that sleeps expects the others to have got on by the time that it wakes."""
+        nap, only_read = self.nap, not grant.modes & WRITING
+        if nap is None:
+            return None
+        if grant.holder.parked is nap:
+            return "napping" if (only_read or grant.wrote_last) and not grant.site.tests_loop else None
+        late = min(request.waited, _real.monotonic() - nap.began) >= (nap.timeout or 0) / 3
+        return "polling" if only_read and late and grant.holder.sleeps > 1 else None
 
     def _limit(self, watch: _Watch, grant: Grant) -> float:
         looping = grant.holder.loop_tests - watch.loop_tests >= _REPEATS

@@ -7,6 +7,7 @@ from atomicity._memory import Part
 from atomicity._observe.accesses import Access
 from atomicity_rules.runs.case import Case, Verdict, holding, name_of
 from atomicity_rules.runs.flow import Level
+from atomicity_rules.runs.janus.outcomes import has_one_outcome
 from atomicity_rules.runs.regions import Pair, Region
 
 _LABELS = ("read here", "written here")
@@ -46,6 +47,9 @@ def _intrudes(case: Case, region: Region, pair: Pair) -> bool:
 
 
 def _verdict(case: Case, region: Region, rival: Access) -> Verdict:
+    if has_one_outcome(case, region, rival):
+        message = "two threads can both read {} before either writes it, but both write the same value"
+        return case.region_verdict("lost-update", "note", message, region, rival, _LABELS)
     if region.is_split and not region.last.locks.isdisjoint(rival.locks):
         message = "{} is read under one hold of a lock and written under the next, so an update can be lost"
         return case.region_verdict("split-critical-section", "error", message, region, rival, _LABELS)
