@@ -11,6 +11,7 @@ from typing import Any
 
 import pytest
 
+from atomicity._waiting.patching import existing_state
 from atomicity_report.merge import merge
 from atomicity_report.model import Report
 from atomicity_report.storage import from_data, to_data
@@ -40,7 +41,12 @@ class Copying:
         yield
         if self._reasons[item] is None and isinstance(item, pytest.Function):
             self._bodies = [_body(item, item.instance, item.funcargs)]
-            self._bodies += [_copy(item) for _ in range(self._tasks - 1)]
+            # A fixture may clear its entry in the stash at teardown, which its copies expect there too.
+            stash, saved = item.stash._storage, dict(item.stash._storage)
+            for _ in range(self._tasks - 1):
+                item.addfinalizer(lambda: stash.update(saved | stash))
+                self._bodies.append(_copy(item))
+            item.addfinalizer(lambda: saved.update(stash))
 
     @pytest.hookimpl(wrapper=True, trylast=True)
     def pytest_runtest_call(self, item: pytest.Item) -> Generator[None, None, None]:
@@ -171,6 +177,8 @@ def _run_together(bodies: list[_Body]) -> None:
     try:
         for thread in threads:
             thread.start()
+            if task := existing_state(thread):
+                task.started_at = None  # this line would mean nothing in a finding
     finally:
         go.set()
     for thread in threads:

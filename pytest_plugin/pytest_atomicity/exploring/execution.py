@@ -116,7 +116,8 @@ class Execution:
         trial = Trial(self.plan, observing.session.test_paths, str(item.path), self.settings.explore_patience)
         trial.scheduler.expects_tasks = self._is_repeat or self.choose_plan is not None
         trial.minds_exceptions = not _ignores_thread_exceptions()
-        trial.begin(observing.session.new_run(self.settings, trial.scheduler))
+        run = observing.session.new_run(self.settings, trial.scheduler)
+        trial.begin(run, is_judged=self.plan.explains or not self._is_repeat)
         self.trial = trial
         self._cleanup.callback(self._let_go)
 
@@ -222,18 +223,20 @@ class Execution:
     def _fail(self, trial: Trial, text: str) -> None:
         """Fail the test for what happened in its threads, though its own body may not have noticed."""
         failed = next((report for report in self.reports if report.failed), None)
+        error = trial.scheduler.endings.error
         if failed is not None or len(self.reports) < 3:
-            annotate(failed or self.reports[0], text)
+            if failed is not None and text not in failed.longreprtext:
+                annotate(failed, text)
             return
 
         def fail() -> None:
-            __tracebackhide__ = True
-            raise trial.scheduler.endings.error or pytest.fail.Exception(text, pytrace=False)
+            __tracebackhide__ = error is not None
+            raise error or pytest.fail.Exception(text, pytrace=False)
 
         call, passed = pytest.CallInfo.from_call(fail, "call"), self.reports[1]
         report = self.reports[1] = pytest.TestReport.from_item_and_call(self.item, call)
         report.duration, report.sections = passed.duration, passed.sections
-        if trial.scheduler.endings.error is not None:
+        if error is not None:
             annotate(report, text)
         self._interact(call, report)
 
@@ -249,11 +252,13 @@ class Execution:
 
 def annotate(report: pytest.TestReport, text: str) -> None:
     """Add a few lines below a failure's traceback."""
-    add = getattr(report.longrepr, "addsection", None)
-    if add is not None:
-        add("atomicity", text)
-    else:
+    sections = getattr(report.longrepr, "sections", None)
+    if sections is None:
         report.sections.append(("atomicity", text))
+    elif sections and sections[-1][0] == "atomicity":
+        sections[-1] = "atomicity", f"{sections[-1][1]}\n{text}", "-"
+    else:
+        sections.append(("atomicity", text, "-"))
 
 
 def leave_the_terminal(config: pytest.Config) -> None:

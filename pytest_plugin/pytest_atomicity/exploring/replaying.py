@@ -27,7 +27,9 @@ class Replaying(Controlling):
     def __init__(self, config: pytest.Config, observing: Observing, token: Token) -> None:
         super().__init__(config, observing)
         self._token = token
-        self._plan = Plan(token.switches, tolerated=frozenset(token.tolerated))
+        self._plan = Plan(
+            token.switches, tolerated=frozenset(token.tolerated), keeps_real_time=token.keeps_real_time
+        )
         root = observing.session.settings.root
         self._changed = [path for path, digest in token.files.items() if digest_of(root / path) != digest]
         self._earlier: list[pytest.Item] = []

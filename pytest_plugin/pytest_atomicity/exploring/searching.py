@@ -127,4 +127,5 @@ class Searching(Controlling):
             tuple(options.atomicity_config),
             self._threads,
             tuple(arguments) if self.tests_run else (),
+            base.keeps_real_time,
         )

@@ -55,6 +55,8 @@ class Plan:
     explains: bool = False
     # For explaining a failure of the usual order: the switches that avert it.
     remedy: tuple[Switch, ...] = ()
+    # Waits take their real time, for a test with work that goes on out of our sight.
+    keeps_real_time: bool = False
     # No control and real time, as a second opinion on a test that fails under every schedule.
     is_free: bool = False
 
@@ -89,6 +91,9 @@ class Outcome:
     failure: Failure | None = None
     # Why the run proves nothing, if so.
     doubt: str = ""
+    # The doubt is of a kind that real time would lift, or the run was stopped for standing still.
+    was_hasty: bool = False
+    was_stopped: bool = False
     # The switches that were made. They replay the run, whatever strategy chose them.
     switches: tuple[Switch, ...] = ()
     # The plan's switches that could not be made.

@@ -7,6 +7,7 @@ import contextlib
 import gc
 import sys
 import threading
+import weakref
 from collections.abc import Container, Iterator
 from concurrent.futures import Future
 
@@ -16,7 +17,15 @@ from atomicity._errors import DeadlockError
 from atomicity._memory import Variable
 from atomicity._schedule import clock
 from atomicity._schedule.actors import (
-    BLOCK, END, Actor, Member, Step, Timer, may_end, spot_of_access, spot_of_call,
+    BLOCK,
+    END,
+    Actor,
+    Member,
+    Step,
+    Timer,
+    may_end,
+    spot_of_access,
+    spot_of_call,
 )  # fmt: skip
 from atomicity._schedule.endings import Abandoned, Endings
 from atomicity._schedule.limits import is_tests_own
@@ -28,6 +37,8 @@ from atomicity._sites import PROBES, Site
 from atomicity._tasks import Task
 from atomicity._waiting.seam import Wait, wait_for_real
 
+__tracebackhide__ = True  # for pytest: what is raised here is about the program's frames
+
 _MOST_STEPS = 1_000_000
 _STEPS_PER_COLLECTION = 20_000
 # After the test: the steps and the sleeps that its leftover threads get.
@@ -37,6 +48,8 @@ _PICKING_UP, _AFTERMATH = 0.2, 0.5
 _TICK, _LONGEST_TICK = 1000, 10_000_000
 
 _collect = gc.collect
+# Tasks of runs that we gave up on. Nothing is to be hoped from them.
+_lost: weakref.WeakSet[Task] = weakref.WeakSet()
 
 
 class Scheduler:
@@ -54,7 +67,7 @@ class Scheduler:
         # Whether the test is known to use threads, so that even its first sleep may be skipped.
         self.expects_tasks = False
         # Another process is at work, and it keeps real time.
-        self.keeps_real_time = False
+        self.keeps_real_time = plan.keeps_real_time
         # Tasks from before the schedule. They come under control at their next step.
         self.strangers: list[Task] = []
         self.had_strangers = False
@@ -348,9 +361,9 @@ class Scheduler:
             if actor.state == "outside" or kind in ("io", "policy"):
                 return f"{actor.task.name} is blocked or busy outside the instrumented code"
         for task in self.strangers:
-            if not task.ended and is_restless(task):
+            if not task.ended and task not in _lost and is_restless(task):
                 return f"{task.name}, which is older than the test, is still at work"
-        return "another process is at work" if self.keeps_real_time else ""
+        return "something else may be at work" if self.keeps_real_time else ""
 
     def _on_reading(self) -> None:
         actor, caller = self._actors.get(_real.get_ident()), sys._getframe(2)
@@ -449,6 +462,8 @@ class Scheduler:
                 for actor in self.endings.take_stock():
                     self._doom(actor)
             self.let_go()
+        if self.watchdog.has_interrupted:
+            _lost.update(actor.task for actor in self.turns.actors if actor.is_ours)
         self.watchdog.stop()
         clock.correct_the_date()
 

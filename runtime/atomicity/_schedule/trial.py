@@ -7,6 +7,7 @@ from collections.abc import Callable, Container
 from typing import Any
 
 from atomicity import _real
+from atomicity._observe.accesses import Observer
 from atomicity._run import Run
 from atomicity._schedule.endings import Abandoned
 from atomicity._schedule.guards import Guards
@@ -17,6 +18,13 @@ from atomicity._schedule.watchdog import Overdue
 
 # Seconds for threads whose waits we have ended to let go of their locks.
 _UNWINDING = 1.0
+
+
+class _Blind(Observer):
+    """For the many runs of which only the outcome counts."""
+
+    def record(self, *access: Any) -> Any:
+        return None
 
 
 class Trial:
@@ -32,8 +40,10 @@ class Trial:
         self._excepthook = threading.excepthook
         self._is_over = False
 
-    def begin(self, run: Run) -> None:
+    def begin(self, run: Run, is_judged: bool) -> None:
         self.run = run
+        if not is_judged and run.mode == "detect":
+            run.observer = _Blind()
         run.__enter__()
         if self._guards is not None:
             self._guards.apply()
@@ -73,7 +83,8 @@ class Trial:
         if self._guards is not None and not self._guards.are_in_place:
             outcome.doubt = "the lines could not be put under a lock"
         elif endings.failure is not None or not scheduler.has_kept_control:
-            outcome.doubt = turns.doubt
+            outcome.doubt, outcome.was_hasty = turns.doubt, turns.was_hasty
+            outcome.was_stopped = scheduler.watchdog.has_interrupted
         if endings.failure is None or not self.plan.switches:
             outcome.leads, outcome.contested = find_leads(turns.trace)
         return outcome
@@ -95,18 +106,19 @@ class Trial:
         return [thread for thread in threading.enumerate() if thread.ident in idents]
 
 
-def try_function(function: Callable[[], object], plan: Plan, patience: float = 20.0) -> tuple[Outcome, Trial]:
+def try_function(function: Callable[[], object], plan: Plan, patience: float = 20.0) -> Outcome:
     """Run a function under a plan in this process. Its module counts as the test's."""
     path = function.__code__.co_filename
     trial = Trial(plan, {path}, path, patience)
     trial.scheduler.expects_tasks = True
     run = Run("detect", scheduler=trial.scheduler)
-    trial.begin(run)
+    trial.begin(run, is_judged=False)
     try:
         function()
     except (Exception, Overdue) as error:
         trial.failed(error)
     finally:
         outcome = trial.end()
+        trial.await_the_doomed()
         run.__exit__()
-    return outcome, trial
+    return outcome

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from atomicity._containers import Operation
 from atomicity._memory import Variable
-from atomicity._schedule.actors import BLOCK, END, LOOKS, Actor, Spot, Step, is_in_critical_code
+from atomicity._schedule.actors import BLOCK, END, LOOKS, Actor, Member, Spot, Step, is_in_critical_code
 from atomicity._schedule.clock import SECOND, Timeline
 from atomicity._schedule.plans import Switch
 from atomicity._schedule.strategies import Strategy
@@ -24,6 +24,8 @@ _DOUBTFUL_SPIN = 1200
 _LONGEST_HOLD = 1000
 # Being pre-empted takes time, in nanoseconds.
 _PREEMPTION = 100_000
+# In all, threads that can run are held up no longer than this, so a limit of an hour never expires early.
+_LONGEST_DELAY = 60 * SECOND
 _TRACED_VISITS = 30
 _LONGEST_TRACE = 200_000
 
@@ -41,11 +43,14 @@ class Turns:
         self.progress = 0
         self.timed: list[Actor] = []
         # Waits that timed out while others could run, with the number of steps before.
-        self.early: list[tuple[int, Actor, float]] = []
+        self.early: list[tuple[int, Member, float]] = []
         # The waits that the test itself gave up on.
         self.given_up: list[Actor] = []
         self.doubt = ""
+        # Whether time was skipped while something was at work in real time.
+        self.was_hasty = False
         self._explains = explains
+        self._delay = 0
         self._changes: dict[object, int] = {}
         self._held_at: dict[Actor, Step] = {}
 
@@ -66,7 +71,8 @@ class Turns:
         actor = self.first_timer() if self.timed else None
         if actor is None or actor.timer is None or actor.wait is None or actor.timer.is_tests_own:
             return None
-        return None if actor.can_run(self.steps) else actor
+        is_too_far = self._delay + actor.timer.deadline - self.timeline.waited > _LONGEST_DELAY
+        return None if is_too_far or actor.can_run(self.steps) else actor
 
     def note(self, actor: Actor, spot: Spot, subject: object, operation: Operation | str) -> Step:
         step = Step()
@@ -180,8 +186,10 @@ class Turns:
     def _depart(self, step: Step, wanted: Actor) -> None:
         self.switches.append(Switch(step.member.key, step.spot.label, step.visit, wanted.key))
         if wanted.wait is not None and (wanted is self.running or not wanted.can_run(self.steps)):
-            self.early.append((self.steps, wanted, wanted.wait.timeout or 0))
+            self.early.append((self.steps, wanted.member, wanted.wait.timeout or 0))
+            before = self.timeline.waited
             self.expire(wanted)
+            self._delay += self.timeline.waited - before
 
     def expire(self, actor: Actor) -> None:
         """Move time on to the actor's deadline. Sleeps and the program's limits that end then, end too."""

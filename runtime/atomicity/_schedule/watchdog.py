@@ -19,6 +19,8 @@ from atomicity._waiting import deadlocks
 if TYPE_CHECKING:
     from atomicity._schedule.scheduler import Scheduler
 
+__tracebackhide__ = True  # for pytest: `Overdue` is about the program's frames
+
 # All in real seconds. How often it looks, while a thread runs and while none does.
 _LOOK, _IDLE_LOOK = 0.01, 0.001
 # A thread loses its turn after so many looks asleep in the kernel, or after so long without a step.
@@ -142,14 +144,15 @@ class Watchdog:
                 return
             if quiet < (_BEFORE_WAKING if is_sleep else _BEFORE_TIMING_OUT):
                 return
-            turns.doubt = f"a wait was cut short while {unseen}" if not is_sleep else turns.doubt
+            turns.doubt = f"a wait was cut short while {unseen}" if unseen else turns.doubt
+            turns.was_hasty |= bool(unseen)
         scheduler.time_out(sleeper)
         scheduler.dispatch()
 
     def _give_up(self, now: float) -> None:
         scheduler = self._scheduler
         if not self.has_interrupted:
-            cause = scheduler.turns.doubt or _describe_standstill(scheduler)
+            cause = _describe_standstill(scheduler)
             scheduler.turns.doubt = f"{cause}; stopped after {now - self._began:.0f} s (see explore.patience)"
         self.has_interrupted, scheduler.has_kept_control = True, False
         self._began = self._progressed = now
@@ -173,16 +176,14 @@ _signal = sys.modules["_signal"].signal
 
 
 def _describe_standstill(scheduler: Scheduler) -> str:
-    frames = sys._current_frames()
-    for actor in sorted(scheduler.turns.actors, key=lambda actor: actor.state != "outside"):
-        if actor.state != "parked" and actor.ident in frames:
+    frames, actors = sys._current_frames(), scheduler.turns.actors
+    for actor in sorted(actors, key=lambda actor: (actor.state != "outside", -actor.ran_at)):
+        if (actor.state != "parked" or actor.wait is None or actor.timer) and actor.ident in frames:
             frame = user_frame(frames[actor.ident])
-            doing = (
-                "is blocked or busy outside Python's locks" if actor.state == "outside" else "keeps running"
-            )
-            return (
-                f"{actor.task.name} {doing} at {os.path.basename(frame.f_code.co_filename)}:{frame.f_lineno}"
-            )
+            place = f"{os.path.basename(frame.f_code.co_filename)}:{frame.f_lineno}"
+            is_outside = actor.state == "outside"
+            doing = "is blocked or busy outside Python's locks" if is_outside else "keeps running"
+            return f"{actor.task.name} {doing} at {place}"
     return scheduler.unseen_work() or "the tasks wait for something that never comes"
 
 

@@ -26,7 +26,14 @@ from atomicity_rules.runs.witnesses.crossings import (
     span_between,
 )
 from atomicity_rules.runs.witnesses.repairs import Repair, propose
-from atomicity_rules.runs.witnesses.table import doing, name_of_subject, place_of, witness_table
+from atomicity_rules.runs.witnesses.table import (
+    doing,
+    early_time_outs,
+    name_of_subject,
+    place_of,
+    raised_at,
+    witness_table,
+)
 from atomicity_rules.runs.witnesses.tokens import digest_of
 
 _MESSAGES = {
@@ -57,11 +64,15 @@ def explain(case: Case, trial: Trial, proposes: bool) -> Explanation:
     crossings = find_crossings(turns.trace, endings.failed_at, trial.plan.remedy, case.test_paths)
     finding = _stuck(case, endings, judged, crossings)
     explanation = Explanation(is_race=finding is None)
-    is_about_locks = endings.deadlocks or endings.import_cycle or endings.leaks
-    shown = [] if is_about_locks else crossings[: max(len(turns.switches), 1)]
+    shown = crossings[: max(len(turns.switches), 0 if endings.leaks else 1)]
+    if endings.deadlocks or endings.import_cycle:
+        shown = []
+    if finding is None and not any(crossing.before and crossing.after for crossing in shown):
+        finding = _time_out(case, trial)
     if finding is None and crossings:
         finding = _race(case, judged, crossings)
         explanation.repairs = propose(case, finding, crossings) if proposes else []
+    finding = finding or _unexplained(case, trial)
     if finding is not None:
         explanation.finding = replace(
             finding,
@@ -161,6 +172,30 @@ def _endless_wait(
         fix=Fix("check the condition and wait in one atomic step, and signal on every path that changes it"),
         witnessed=True,
     )
+
+
+def _time_out(case: Case, trial: Trial) -> Finding | None:
+    for _, step, seconds in early_time_outs(trial):
+        function = calls(step)[-1].function
+        return case.finding(
+            "data-race",
+            "error",
+            f"the outcome depends on whether other threads get done within this wait of {seconds:.3g} s",
+            f"the wait in {function}",
+            place_of(case, step, "ends here, while they can still run"),
+            function=function,
+            stacks=(case.stack(step.member.task, "waits", step.stack),),
+            fix=Fix("check after the wait that what it waits for has happened"),
+            witnessed=True,
+        )
+    return None
+
+
+def _unexplained(case: Case, trial: Trial) -> Finding | None:
+    """The tasks share something without probes, such as a file or an object written in C."""
+    place = raised_at(case, trial.scheduler.endings.error)
+    message = "the outcome depends on the order in which threads run, through state that is not instrumented"
+    return place and case.finding("data-race", "error", message, "what they share", place, witnessed=True)
 
 
 def _lines(finding: Finding) -> set[tuple[str, int]]:

@@ -59,15 +59,23 @@ class Inquiry:
         suspects: Callable[[set[str]], Collection[Line]] | None = None,
     ) -> None:
         self.base = Plan(tolerated=first.loose_ends)
-        self.search = Search(run, first, self.base, settings.seed, predicted, suspects)
+        self.search = Search(self._run, first, self.base, settings.seed, predicted, suspects)
         # On the real clock: when a schedule first failed.
         self.failed_at = 0.0
-        self._run, self._first, self._most, self._settings = run, first, most, settings
+        self._runner, self._first, self._most, self._settings = run, first, most, settings
 
     def conclude(self) -> Conclusion:
         if self._first.doubt:
             return self._second_opinion() or Conclusion("inconclusive", self._first.doubt)
         return self._after_a_pass() if self._first.failure is None else self._after_a_failure()
+
+    def _run(self, plan: Plan) -> Outcome:
+        """A failure after a wait was cut short may be our own doing, so from then on time is real."""
+        outcome = self._runner(replace(plan, keeps_real_time=self.base.keeps_real_time))
+        if outcome.was_hasty and not outcome.was_stopped and not self.base.keeps_real_time:
+            self.base = replace(self.base, keeps_real_time=True)
+            return self._run(plan)
+        return outcome
 
     def _deadline(self, share: float = 1.0) -> float:
         return _real.monotonic() + share * self._settings.explore_seconds
@@ -116,7 +124,7 @@ class Inquiry:
 
     def _second_opinion(self) -> Conclusion | None:
         """Control itself may be what the test cannot bear, as when it times sleeps by `datetime`."""
-        if "stopped after" in self._first.doubt:
+        if self._first.was_stopped:
             return None
         free = self._run(replace(self.base, is_free=True))
         if not free.has_passed:

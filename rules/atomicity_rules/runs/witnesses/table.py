@@ -93,10 +93,8 @@ def witness_table(case: Case, trial: Trial, crossings: Sequence[Crossing]) -> tu
         rows += [
             row((step.resumed, 2), step, f"goes on to its end, holding {hold.lock.label}") for step in last
         ]
-    for number, actor, seconds in turns.early:
-        waits = [step for step in trace[:number] if step.member is actor.member and step.operation == BLOCK]
-        if waits:
-            rows.append(row((number, 0.5), waits[-1], f"times out after {seconds:.3g} s"))
+    for number, step, seconds in early_time_outs(trial):
+        rows.append(row((number, 0.5), step, f"times out after {seconds:.3g} s"))
     ordered = [step for _, step in sorted(rows, key=lambda row: row[0])]
     ordered = [step for index, step in enumerate(ordered) if not index or step != ordered[index - 1]]
     if len(ordered) > _MOST_ROWS:
@@ -105,13 +103,27 @@ def witness_table(case: Case, trial: Trial, crossings: Sequence[Crossing]) -> tu
     return (*ordered, *([model.Step(_raiser(trial), ending)] if ending else []))
 
 
+def early_time_outs(trial: Trial) -> Iterator[tuple[int, Step, float]]:
+    """The waits that ended while others could run: when, which, and their limits."""
+    turns = trial.scheduler.turns
+    for number, member, seconds in turns.early:
+        waits = [step for step in turns.trace[:number] if step.member is member and step.operation == BLOCK]
+        if waits and waits[-1].spot.path:
+            yield number, waits[-1], seconds
+
+
 def _raiser(trial: Trial) -> str:
     """An exception may have come through a future, so this is the task that was last at its lines."""
     endings, trace = trial.scheduler.endings, trial.scheduler.turns.trace
-    last = {(step.spot.path, step.spot.line): step for step in trace[: endings.failed_at]}
+    done = sorted((step for step in trace if step.resumed <= endings.failed_at), key=moment)
+    last = {(step.spot.path, step.spot.line): step for step in done}
     passed = traceback.walk_tb(endings.error and endings.error.__traceback__)
     steps = [step for frame, line in passed if (step := last.get((frame.f_code.co_filename, line)))]
-    return steps[-1].member.task.name if steps else endings.raiser
+    return (
+        steps[-1].member.task.name
+        if steps and endings.raiser == trial.scheduler.main.task.name
+        else endings.raiser
+    )
 
 
 def _key_steps(crossing: Crossing) -> Iterator[Step]:

@@ -35,6 +35,7 @@ class Token:
     threads: int = 0
     # What pytest was given to collect, if other tests ran before this one.
     arguments: tuple[str, ...] = ()
+    keeps_real_time: bool = False
 
     def __str__(self) -> str:
         packer = zlib.compressobj(9, zdict=_COMMON)
@@ -51,8 +52,8 @@ def read_token(text: str) -> Token:
         data = unpacker.decompress(base64.urlsafe_b64decode(body + "=="), _LARGEST)
         if version != _VERSION or not unpacker.eof:
             raise ValueError
-        test, switches, failure, files, tolerated, mode, sources, overrides, threads, arguments = json.loads(
-            data
+        test, switches, failure, files, tolerated, mode, sources, overrides, threads, arguments, real = (
+            json.loads(data)
         )
         words = [test, mode, *failure, *files, *files.values(), *tolerated, *sources, *overrides, *arguments]
         shapes = {tuple(map(type, switch)) for switch in switches} - {(str, str, int, str)}
@@ -64,7 +65,7 @@ def read_token(text: str) -> Token:
         ) from None
     return Token(
         test, tuple(Switch(*switch) for switch in switches), tuple(failure), files, tuple(tolerated), mode,
-        tuple(sources), tuple(overrides), threads, tuple(arguments),
+        tuple(sources), tuple(overrides), threads, tuple(arguments), bool(real),
     )  # fmt: skip
 
 

@@ -1,0 +1,8 @@
+from pathlib import Path
+
+import programs
+
+
+def run_pytest(folder, *arguments, plugins=()):
+    plugins = [*plugins, "without_the_static_pass"]
+    return programs.run_pytest(folder, *arguments, plugins=plugins, PYTHONPATH=str(Path(__file__).parent))

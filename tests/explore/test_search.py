@@ -1,0 +1,60 @@
+"""The scheduler by itself, in this process."""
+
+import functools
+import math
+from dataclasses import replace
+
+import pytest
+
+from atomicity._schedule.plans import Dice, Plan
+from atomicity._schedule.search import Search, shorten
+from atomicity._schedule.trial import try_function
+from programs import FIXTURES, load
+
+
+@pytest.fixture
+def small(runtime):
+    return load(FIXTURES / "explore" / "small_bugs.py")
+
+
+def runner(small, bug):
+    return functools.partial(try_function, lambda: small.run(bug))
+
+
+def test_aimed_schedules_find_each_bug_at_once_and_it_replays_twenty_times(small):
+    for bug in small.BUGS:
+        run = runner(small, bug)
+        first = run(Plan())
+        assert first.has_passed
+        search = Search(run, first, Plan())
+        failing = next(outcome for outcome in search.outcomes(12, math.inf) if outcome.has_failed)
+        assert search.random == 0
+        repeats = [run(Plan(failing.switches)) for _ in range(20)]
+        assert {(again.failure, again.switches, again.missed) for again in repeats} == {
+            (failing.failure, failing.switches, ())
+        }
+
+
+def test_a_random_schedule_is_repeatable_and_is_cut_down_to_one_switch(small):
+    run = runner(small, small.OneUnguardedAmongMany)
+    steps = run(Plan()).steps
+    plans = (Plan(dice=Dice(seed, 3, steps, None)) for seed in range(500))
+    plan, failing = next((plan, outcome) for plan in plans if (outcome := run(plan)).has_failed)
+    assert run(plan).switches == failing.switches and len(failing.switches) > 1
+    assert run(Plan(failing.switches)).failure == failing.failure
+    assert len(shorten(run, failing, Plan(), math.inf).switches) == 1
+
+
+def test_a_predicted_line_is_tried_first(small):
+    run = runner(small, small.OneUnguardedAmongMany)
+    first = run(Plan())
+    last = min(first.leads, key=lambda lead: lead.promise)
+    leads = [lead._replace(promise=0) for lead in first.leads]
+    tried = [
+        next(
+            Search(run, replace(first, leads=leads), Plan(), predicted=lines).outcomes(1, math.inf)
+        ).switches[0]
+        for lines in ((), last.lines[:1])
+    ]
+    line = f"small_bugs.py:{last.lines[0][1]}:"
+    assert [switch.spot.startswith(line) for switch in tried] == [False, True]
