@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
 
 _WRAPPER = re.compile(
-    r"__(?:enter|exit)__|(?:.*_)?(?:acquire|release|(?:un)?lock)(?:_?[a-z]+)?_*", re.IGNORECASE
+    r"__(?:enter|exit)__|_*(?:\w+_)?(?:acquire|release|(?:un)?lock)(?:_[a-z]+|lock|read|write)?",
+    re.IGNORECASE,
 )
 # These stand for no work of the program's.
 _NO_STEPS = frozenset({Op.ENTER, Op.EXIT, Op.END, Op.RETURN, Op.DECLARE, Op.JUMP})

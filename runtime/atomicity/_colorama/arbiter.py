@@ -18,6 +18,8 @@ from atomicity._waiting import seam
 if TYPE_CHECKING:
     from atomicity._run import Run
 
+# Seconds between a waiter's looks at the owner.
+_FIRST_TICK = 0.001
 _TICK = 0.01
 _TICK_IN_LINE = 0.1
 # A released color goes to whoever asks first, which spares a thread switch for each short section,
@@ -118,7 +120,8 @@ class Arbiter:
                 return True
             is_next = self._first_for(request.section) is request
         if seconds != 0:
-            request.bell.acquire(True, _TICK if is_next else _TICK_IN_LINE)
+            waited = _real.monotonic() - request.began
+            request.bell.acquire(True, min(max(waited, _FIRST_TICK), _TICK) if is_next else _TICK_IN_LINE)
         return False
 
     def _review(self, request: Request) -> None:

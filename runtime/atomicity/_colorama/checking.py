@@ -259,7 +259,7 @@ class CheckingRewriter(ColorRewriter):
 
     def visit_With(self, node: ast.With) -> Any:
         super().visit_With(node)
-        if not self.follows_locks:
+        if not self.probing:
             return node
         node.body = [
             ast.copy_location(ast.Expr(call_hook("locks_changed", node.items[0].context_expr)), node),

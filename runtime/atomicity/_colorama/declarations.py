@@ -138,8 +138,12 @@ def _path_of(cls: type) -> str:
         if type(value) is types.FunctionType and value.__code__.co_qualname.startswith(prefix):
             return value.__code__.co_filename
     module = namespace.get("__module__")
-    path = peek(sys.modules.get(module), "__file__") if type(module) is str else None
-    return path if type(path) is str else ""
+    if type(module) is not str or module == "builtins":
+        return ""
+    path = peek(sys.modules.get(module), "__file__")
+    if type(path) is str:
+        return path
+    return next((each.path for each in tuple(finder.loaded.values()) if each.name == module), "")
 
 
 def commented_groups(value: object) -> list[Group]:

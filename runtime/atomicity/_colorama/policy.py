@@ -31,8 +31,6 @@ if TYPE_CHECKING:
 # Taking back a pass makes the observer record everything anew, which costs more than asking each time.
 # So a section without a context of its own gets passes only once it has proved long.
 _SHORT_SECTION = 64
-# A task that sleeps this long is waiting for others, and not merely in the middle of an update.
-_NAP = 0.005
 _MOST_USES = 4096
 
 
@@ -276,36 +274,29 @@ class Colorama(Policy):
 
     def waits(self, task: Task, wait: Wait) -> None:
         holder = self.holders.get(task)
-        if holder is None or wait.kind == "lock":
+        if holder is None:
             return
         parked: list[Section] = []
-        holder.parked.append(parked)
-        holder.recent.clear()  # what follows a wait is not expected to be atomic with what went before
+        if wait.is_ordering:
+            holder.parked.append(parked)
+            holder.recent.clear()  # what follows is not expected to be atomic with what went before
+        holder.sleeps += wait.kind == "sleep"
         if not holder.sections or task.muted:
             return
         with probes.Muted(self, task):
-            if wait.kind == "sleep":
-                self._sleeps(holder, wait.timeout or 0.0)
-                return
+            frame = sys._getframe()
             for section in reversed(tuple(holder.sections.values())):
-                if section.color.inferred:
+                if section.color.inferred and (wait.is_ordering or not is_at_work(section, frame)):
                     self.close(section, "wait")
-                elif section.held:
+                elif section.held and wait.is_ordering:
                     parked.append(section)
                     self._let_go(section, "wait")
-
-    def _sleeps(self, holder: Holder, seconds: float) -> None:
-        holder.sleeps += 1
-        if hooks.wanted:  # or a loop that writes would look idle
-            holder.task.refresh()
-        frame = sys._getframe()
-        for section in tuple(holder.sections.values()) if seconds >= _NAP else ():
-            if not is_at_work(section, frame):
-                self.close(section, "wait")
+            if hooks.overdue and holder.sections:  # or a loop that writes would look idle
+                task.refresh()
 
     def resumed(self, task: Task, wait: Wait) -> None:
         holder = self.holders.get(task)
-        if holder is not None and wait.kind != "lock" and holder.parked:
+        if holder is not None and wait.is_ordering and holder.parked:
             parked = holder.parked.pop()
             with probes.Muted(self, task):
                 for section in reversed(parked):

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 # Passing one of these on is no sign of working on its variables.
 _NEVER_CHECKED = (type, types.ModuleType, types.FunctionType, types.MethodType, super)
 _INERT = {name: value for name, value in vars(hooks).items() if callable(value) and name != "paint"}
+_CHECKED = "colorcheck"  # among the sites of an object's passes
 _EVERY_LINE = range(1 << 30)
 _frame = sys._getframe
 _find_shadow = shadows.get
@@ -108,14 +109,19 @@ def _colorcheck(value: Any) -> Any:
     except AttributeError:
         task = current()
     shadow = _find_shadow(id(value), UNKNOWN)
-    if shadow is task.token:
+    # A context is left, or replaced, whenever its task stops holding a color.
+    if shadow.passes.get(_CHECKED) is task.context or shadow is task.token:
         return value
     if type(shadow) is Shadow and (coloring := shadow.policy_state) is not None:
+        context, may_skip = task.context, True
         for color in getattr(coloring, "checked", ()):
             section = color.section
             if section is None or not section.held or section.holder.task is not task:
                 break
+            may_skip &= section.inner is not None
         else:
+            if may_skip:
+                shadow.passes[_CHECKED] = context
             return value
     _check(task, value, user_frame(_frame(1)))
     return value

@@ -30,9 +30,7 @@ _ACCESSING = frozenset(
 )
 _CALLED_OUTRIGHT = frozenset({"__init__", "__post_init__", "__new__", "__del__", "__init_subclass__"})
 _PROPERTIES = re.compile(r"(?:\w*property|getter|setter|deleter)")
-_LOCKING = re.compile(
-    r"_*(?:\w+_)?(?:acquire|release|lock|unlock)(?:_?(?:lock|read|write|save|restore))?", re.I
-)
+_LOCKING = re.compile(r"_*(?:\w+_)?(?:acquire|release|(?:un)?lock)(?:_[a-z]+|lock|read|write)?", re.I)
 _ENDLESS_ITERATORS = frozenset({"itertools.count", "itertools.cycle", "itertools.repeat"})
 
 
@@ -81,6 +79,13 @@ class ColorRewriter(Rewriter):
             for alias in node.names
         }
         self._numbers: dict[Scope, set[str]] = {}
+        # A class variable is shared even through an object that is the task's own.
+        self.scopes.class_variables.update(
+            target.id
+            for subject in self._comments
+            for target in comments.targets(subject)
+            if isinstance(target, ast.Name)
+        )
         # An attribute that is never rebound still has a color if the container in it changes.
         self._in_place = InPlace(tree)
         self.scopes.rebound |= self._in_place.others

@@ -59,15 +59,12 @@ class Stalls:
     def __init__(self, patience: float) -> None:
         self._patience = patience
         self._known: set[object] = set()
+        self._idle_at: set[object] = set()
         # By a color's name: how long its holder is left alone while another task waits.
         self._graces: dict[str, float] = {}
 
     def _grace(self, section: Section) -> float:
         return self._graces.get(section.color.name, _IDLE)
-
-    def _lengthen_turns(self, section: Section) -> None:
-        """For tasks that keep coming back to work, since each change of hands is dear."""
-        self._graces[section.color.name] = min(4 * max(self._grace(section), _IDLE), _POLLING)
 
     def is_overdue(self, watch: Watch) -> bool:
         return (_real.monotonic() - watch.began) / self._patience >= self._grace(watch.section)
@@ -83,7 +80,9 @@ class Stalls:
         if loop in self._known:
             return "loop"
         if not is_at_work(section, frame):
-            self._lengthen_turns(section)
+            # A change of hands is dear, so a loop that gets on with its work has longer and longer turns.
+            longer = min(8 * max(self._grace(section), _IDLE), 2 * _POLLING)
+            self._graces[section.color.name] = longer if loop.name == BOUNDED else _KNOWN
             return "idle"
         if holder.writes != watch.writes:
             watch.writes, watch.sleeps = holder.writes, holder.sleeps
@@ -118,6 +117,10 @@ class Stalls:
             return None
         wait = holder.task.waiting
         position = _position(frame, wait is not None)
+        if inferred and position in self._known:
+            return "blocked"
+        if position in self._idle_at and not is_at_work(section, frame):
+            return "idle"
         if position != watch.position or position is None or holder.writes != watch.writes:
             watch.position, watch.moved, watch.looks = position, now, 0
         if holder.writes != watch.writes:
@@ -128,6 +131,7 @@ class Stalls:
         # A holder that loops has had its chance by now to let go itself.
         late = waited - 1.5 * self._grace(section)
         if late >= 0 and not is_at_work(section, frame) and (still or late >= _POLLING):
+            self._idle_at.update([position] if still else ())
             return "idle"
         if wait is not None and wait.kind == "sleep":
             if (wait.timeout or 0) / self._patience > (_POLLING if inferred else _LOOPING):

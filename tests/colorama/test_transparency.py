@@ -1,0 +1,104 @@
+"""Programs with no color of their own behave, and are judged, as they are without the mode."""
+
+import functools
+import re
+import sys
+import types
+from pathlib import Path
+
+import pytest
+
+from atomicity._instrument.loader import Loaded, finder
+from atomicity._run import Run
+from atomicity_analyzer.hints import hints_for
+from atomicity_rules.runs.judge import judge
+from atomicity_rules.settings import Settings
+from programs import FIXTURES, load
+
+FILES = sorted((FIXTURES / "runs").glob("*.py"))
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+def test_no_bug_is_hidden_and_no_alarm_added(figures, path):
+    names = re.findall(r"^def (\w+_(?:bad|ok))\(", path.read_text(), re.MULTILINE)
+    settings = Settings(root=path.parent, mode="colorama", colorama_patience=0.05)
+    hints = functools.cache(lambda source: hints_for(Path(source), None))
+    loaded, found = Loaded(path.stem, str(path), path.read_bytes(), None), {}
+    for name in names:
+        with Run("colorama", settings.flat(), hints) as run:
+            namespace = {"__name__": path.stem, "__file__": str(path)}
+            exec(finder.code_for(loaded), namespace)
+            namespace[name]()
+        report = judge(run, settings)
+        assert report.problems == []
+        found[name] = [finding for finding in report.findings if finding.severity != "note"]
+    assert {name for name in names if found[name]} == {name for name in names if name.endswith("_bad")}
+
+
+TRAPS = FIXTURES / "instrument/traps.py"
+
+
+@pytest.mark.parametrize("enforce", [True, False])
+def test_the_rewriter_falls_into_none_of_the_traps(figures, monkeypatch, enforce):
+    monkeypatch.setitem(sys.modules, "traps", types.ModuleType("traps"))
+    plain = vars(sys.modules["traps"])
+    exec(compile(TRAPS.read_bytes(), str(TRAPS), "exec"), plain)
+    cases = [name for name in plain if name.startswith("case_")]
+    expected = {name: repr(plain[name]()) for name in cases}
+    with Run("colorama", {"colorama.enforce": enforce}) as run:
+        run.keep_on()
+        module = load(TRAPS)
+        actual = {name: repr(getattr(module, name)()) for name in cases}
+    assert (actual, run.failures) == (expected, [])
+
+
+COUNTER = """
+        class Counter:
+            def __init__(self):
+                self.count = 0
+            def bump(self):
+                self.count += 1
+"""
+
+
+def test_a_loop_that_polls_an_inferred_color_lets_its_partner_in(program):
+    outcome = program(
+        COUNTER
+        + """
+        def play(counter, parity):
+            for _ in range(20):
+                while counter.count % 2 != parity:
+                    pass
+                counter.bump()
+        def main():
+            counter = Counter()
+            together(lambda: play(counter, 0), lambda: play(counter, 1))
+            return counter.count
+    """
+    )
+    assert outcome.result == 40
+    assert "color-held-in-loop" not in outcome.rules
+
+
+def test_a_caller_that_blocks_outside_python_loses_an_inferred_color_quietly(program):
+    outcome = program(
+        COUNTER
+        + """
+        import socket
+        def play(counter, line, serves):
+            for _ in range(20):
+                if not serves:
+                    line.recv(1)
+                counter.bump()
+                line.send(b"x")
+                if serves:
+                    line.recv(1)
+        def main():
+            counter, (one, other) = Counter(), socket.socketpair()
+            with one, other:
+                together(lambda: play(counter, one, True), lambda: play(counter, other, False))
+            return counter.count
+    """
+    )
+    assert outcome.result == 40
+    assert [finding.rule for finding in outcome.findings if "color-" in finding.rule] == []
