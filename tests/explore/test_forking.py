@@ -1,4 +1,4 @@
-"""Each scenario runs in a session of its own. Its processes share a pipe, which closes once all have ended."""
+"""Each scenario runs in a session of its own. Its processes share a pipe, which closes when all are gone."""
 
 import os
 import select
@@ -67,7 +67,7 @@ def test_nothing_outlives_a_keeper_that_dies():
 
 
 def test_an_interrupted_search_ends_its_schedule():
-    parent = "try:\n    snapshot.run(Plan(), 1000)\nexcept KeyboardInterrupt:\n    snapshot.discard()\n    print('over')"
+    parent = "try: snapshot.run(Plan(), 1000)\nexcept KeyboardInterrupt: print(snapshot.discard() or 'over')"
     assert run(f"time.sleep(0.2)\nos.kill(parent, signal.SIGINT)\n{SPIN}", parent) == ["over"]
 
 

@@ -32,6 +32,7 @@ def without_a_race(copy_of_the_cases):
         ("test_wrong_anyway", "FAILED", "fails anyway", ""),
         ("test_times_a_sleep_by_the_date", "PASSED", "inconclusive", "it passes uncontrolled"),
         ("test_cannot_run_twice", "PASSED", "inconclusive", "FileExistsError"),
+        ("test_takes_long", "PASSED", "inconclusive", "the rest of it ran uncontrolled"),
         ("test_crashes_its_process", "PASSED", "inconclusive", "exit status 7"),
         (
             "test_blocked_for_ever",
@@ -50,7 +51,7 @@ def test_what_is_no_race_is_not_blamed_on_one(without_a_race, test, outcome, res
 
 def test_the_session_ends_although_threads_are_stuck(without_a_race):
     assert (without_a_race.status, without_a_race.findings) == (1, [])
-    assert "3 failed, 3 passed, 1 skipped, 1 xfailed" in without_a_race.output
+    assert "3 failed, 4 passed, 1 skipped, 1 xfailed" in without_a_race.output
 
 
 def test_wider_fixtures_are_set_up_once_and_outlast_the_search(tmp_path):
@@ -93,8 +94,9 @@ def test_a_cycle_of_imports_is_witnessed(tmp_path):
             from concurrent.futures import ThreadPoolExecutor
 
             def test_it():
+                names = ["places.north", "places.south"]
                 with ThreadPoolExecutor(2) as pool:
-                    list(pool.map(lambda name: importlib.import_module(name), ["places.north", "places.south"]))
+                    list(pool.map(lambda name: importlib.import_module(name), names))
         """,
     }
     finished = run_pytest(write(tmp_path, files), "--atomicity-explore=20")

@@ -38,8 +38,21 @@ def test_tests_with_process_wide_helpers_are_listed_with_the_reason(finished):
 
 def test_copies_are_explored_and_replayed(tmp_path):
     files = {
-        "cache.py": "scratch = None\n\ndef echo(value):\n    global scratch\n    scratch = value\n    return scratch\n",
-        "test_it.py": "import cache\n\ndef test_it():\n    mine = object()\n    assert cache.echo(mine) is mine\n",
+        "cache.py": """
+            scratch = None
+
+            def echo(value):
+                global scratch
+                scratch = value
+                return scratch
+        """,
+        "test_it.py": """
+            import cache
+
+            def test_it():
+                mine = object()
+                assert cache.echo(mine) is mine
+        """,
     }
     found = run_pytest(write(tmp_path, files), "--atomicity-threads=2", "--atomicity-explore=10")
     [finding] = found.findings

@@ -27,7 +27,7 @@ from atomicity_rules.settings import Settings
 from pytest_atomicity.observing import Observing
 
 _Phase = Literal["setup", "call", "teardown"]
-_THREAD_WARNING = "PytestUnhandledThreadExceptionWarning"
+_THREAD_WARNING = pytest.PytestUnhandledThreadExceptionWarning
 
 
 class Execution:
@@ -294,18 +294,16 @@ def _unworded(*arguments: object, **keywords: object) -> str:
 
 def _ignores_thread_exceptions() -> bool:
     """Whether the test, or the project, says that its threads are meant to raise."""
-    return any(
-        action == "ignore" and kind.__name__ == _THREAD_WARNING for action, _, kind, _, _ in warnings.filters
-    )
+    return any(action == "ignore" and kind is _THREAD_WARNING for action, _, kind, _, _ in warnings.filters)
 
 
 @contextlib.contextmanager
 def _reports_diverted(config: pytest.Config, receive: Callable[[pytest.TestReport], None]) -> Iterator[None]:
     """Subtests log their reports themselves, which pluggy has no public way to intercept."""
-    manager = config.pluginmanager
+    manager: Any = config.pluginmanager
     original = manager._inner_hookexec
 
-    def call(name: str, methods: Any, arguments: Any, firstresult: bool) -> Any:
+    def call(name: str, methods: Any, arguments: Any, firstresult: bool, /) -> Any:
         if name == "pytest_runtest_logreport":
             receive(arguments["report"])
         elif name != "pytest_exception_interact":

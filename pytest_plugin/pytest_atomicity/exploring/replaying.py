@@ -103,7 +103,7 @@ class Replaying(Controlling):
         return execution.reports
 
     def _fitted(self, execution: Execution) -> Plan:
-        """The same code may reach a place more or less often in a new process, as when a set's order differs."""
+        """In a new process the same code may take other steps, as when the order of a set differs."""
         if execution.snapshot is None or self._changed:
             return self._plan
         settings, base = execution.settings, replace(self._plan, switches=())
@@ -122,7 +122,7 @@ class Replaying(Controlling):
 
     def _judge(self, outcome: Outcome) -> Report:
         changes = f"{' and '.join(self._changed)} changed since the token was made" if self._changed else ""
-        report = Report()
+        report = Report(problems=list(outcome.explanation.problems if outcome.explanation else ()))
         finding = outcome.explanation and outcome.explanation.finding
         if finding:
             token = self.config.option.atomicity_replay if self._is_same(outcome) else None
@@ -133,7 +133,8 @@ class Replaying(Controlling):
             report.stats["explore"] = stats
             return report
         if outcome.missed:
-            what = f"it could not switch tasks at {outcome.missed[0].spot.rpartition(':')[0] or 'the same place'}"
+            place = outcome.missed[0].spot.rpartition(":")[0] or "the same place"
+            what = f"it could not switch tasks at {place}"
         else:
             what = outcome.doubt or ("it failed in another way" if outcome.failure else "it did not fail")
         why = changes or "the test depends on something besides the schedule, such as time or chance"

@@ -101,6 +101,7 @@ class Searching(Controlling):
         text = summary.verdict(conclusion, inquiry)
         if conclusion.result == "witnessed" and conclusion.outcome is not None:
             token = str(self._token(item, inquiry.base, conclusion.outcome))
+            added.problems += conclusion.outcome.explanation.problems
             if conclusion.finding is not None:
                 added.findings.append(replace(conclusion.finding, tests=(item.nodeid,), replay=token))
             text += f"\nreplay: pytest --atomicity-replay={token}"

@@ -68,8 +68,9 @@ def _searches(tests: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
         if tests[test]["cause"]:
             yield f"{test} got only {count(tests[test]['schedules'], 'schedule')}: {tests[test]['cause']}"
     for cause in sorted({entry["unforked"] for entry in tests.values()} - {""}):
+        unforked = count(len(having("unforked", cause)), "test")
         yield (
-            f"the schedules of {count(len(having('unforked', cause)), 'test')} shared one process, since {cause}: "
+            f"the schedules of {unforked} shared one process, since {cause}: "
             "each inherited the module state of the last, so bugs of first use may be missed"
         )
 
@@ -78,7 +79,8 @@ def _copies(threads: Mapping[str, Any]) -> Iterator[str]:
     if not threads:
         return
     left_out = sorted(threads.get("left_out", {}).items())
-    yield f"ran {count(threads.get('tests', 0), 'test')} in {threads['max_tasks']} tasks each; {len(left_out)} left out"
+    copied = count(threads.get("tests", 0), "test")
+    yield f"ran {copied} in {threads['max_tasks']} tasks each; {len(left_out)} left out"
     yield from (f"  {test}: {reason}" for test, reason in left_out[:_MOST_LISTED])
     if len(left_out) > _MOST_LISTED:
         yield f"  and {len(left_out) - _MOST_LISTED} more, which the JSON report lists under stats.threads"

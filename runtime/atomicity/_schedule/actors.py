@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
+import threading
 from collections import Counter
 from types import CodeType, FrameType
 from typing import Any, Literal, NamedTuple
@@ -91,8 +92,8 @@ class Step:
     """What a task is about to do. If it is held here, `resumed` says when it went on and did it."""
 
     __slots__ = (
-        "after", "detail", "has_company", "holds", "member", "number", "operation", "resumed", "spins", "spot",
-        "stack", "subject", "timer", "visit", "was_held", "writes",
+        "after", "detail", "has_company", "holds", "member", "number", "operation", "resumed", "spins",
+        "spot", "stack", "subject", "timer", "visit", "was_held", "writes",
     )  # fmt: skip
 
     member: Member
@@ -127,9 +128,9 @@ class Actor:
     """A thread. Unless it is `outside`, it runs only while it has the turn."""
 
     __slots__ = (
-        "atomic", "doom", "gate", "has_expired", "held_since", "ident", "inside", "is_daemon", "is_ours", "key",
-        "member", "native_id", "own", "ran_at", "readings", "refused_at", "repeats", "state", "timer", "wait",
-        "wrote_at",
+        "atomic", "doom", "gate", "has_expired", "held_since", "ident", "inside", "is_daemon", "is_ours",
+        "key", "member", "native_id", "own", "ran_at", "readings", "refused_at", "repeats", "state", "timer",
+        "wait", "wrote_at",
     )  # fmt: skip
 
     def __init__(self, member: Member, is_ours: bool) -> None:
@@ -161,6 +162,10 @@ class Actor:
     def task(self) -> Task:
         return self.member.task
 
+    @property
+    def is_outside(self) -> bool:
+        return self.state == "outside"
+
     def can_run(self, steps: int) -> bool:
         if self.state != "parked":
             return False
@@ -185,3 +190,22 @@ def may_end(wait: Wait) -> bool:
     if waiter is not None and kind != "policy":
         return not waiter.locked()
     return kind != "queue" or not subject.empty()
+
+
+def is_restless(task: Task) -> bool:
+    wait = task.waiting
+    return wait is None or wait.timeout is not None or may_end(wait)
+
+
+def name_of(subject: object) -> str:
+    if type(subject) is str:
+        return subject
+    if isinstance(subject, threading.Thread):
+        return str(vars(subject).get("_name"))
+    if type(subject).__module__ in (
+        "atomicity._waiting.locks",
+        "atomicity._tasks",
+        "atomicity._schedule.hooks",
+    ):
+        return str(getattr(subject, "label", None) or getattr(subject, "name", ""))
+    return "" if subject is None else f"the {type(subject).__name__}"

@@ -23,7 +23,8 @@ from atomicity._schedule.actors import (
     Member,
     Step,
     Timer,
-    may_end,
+    is_restless,
+    name_of,
     spot_of_access,
     spot_of_call,
 )  # fmt: skip
@@ -154,7 +155,7 @@ class Scheduler:
                     return
                 step = turns.note(actor, spot, subject if spot.site else identity, operation)
                 if self.plan.explains and spot.site is None:
-                    step.detail = _name_of(subject)
+                    step.detail = name_of(subject)
                 chosen = turns.after_step(actor, step)
                 if turns.steps > self._last_step:
                     return self._overrun(actor, step)
@@ -277,7 +278,7 @@ class Scheduler:
             if timer is not None:
                 turns.timed.append(actor)
             step = turns.note(actor, spot, None, BLOCK)
-            step.detail = f"{wait.kind} {_name_of(wait.subject)}" if self.plan.explains else ""
+            step.detail = f"{wait.kind} {name_of(wait.subject)}" if self.plan.explains else ""
             if wait.kind == "sleep" and not wait.timeout:
                 actor.has_expired, actor.held_since = True, turns.turns + 1
                 turns.running = None
@@ -293,7 +294,7 @@ class Scheduler:
                 self._park(actor)
                 if self.is_released:
                     return None
-                if wait.kind == "policy" and actor.state == "outside":
+                if wait.kind == "policy" and actor.is_outside:
                     return wait_for_real(actor.task, wait)
                 if wait.kind != "sleep" and wait.attempt(0):
                     return True
@@ -408,8 +409,8 @@ class Scheduler:
             self.has_kept_control = False
             where = step.spot.label.rpartition(":")[0]
             self.turns.doubt = (
-                f"it did not end in {_MOST_STEPS:,} steps; {actor.task.name} was at {where}, perhaps in a loop "
-                "that waits for something that never comes"
+                f"it did not end in {_MOST_STEPS:,} steps; {actor.task.name} was at {where}, "
+                "perhaps in a loop that waits for something that never comes"
             )
         self.let_go()
 
@@ -466,22 +467,3 @@ class Scheduler:
             _lost.update(actor.task for actor in self.turns.actors if actor.is_ours)
         self.watchdog.stop()
         clock.correct_the_date()
-
-
-def is_restless(task: Task) -> bool:
-    wait = task.waiting
-    return wait is None or wait.timeout is not None or may_end(wait)
-
-
-def _name_of(subject: object) -> str:
-    if type(subject) is str:
-        return subject
-    if isinstance(subject, threading.Thread):
-        return str(vars(subject).get("_name"))
-    if type(subject).__module__ in (
-        "atomicity._waiting.locks",
-        "atomicity._tasks",
-        "atomicity._schedule.hooks",
-    ):
-        return str(getattr(subject, "label", None) or getattr(subject, "name", ""))
-    return "" if subject is None else f"the {type(subject).__name__}"

@@ -29,8 +29,8 @@ _BLIND, _BUSY = 0.25, 2.0
 # What work out of our sight gets before a sleep ends, before another wait times out, and before a
 # standstill is believed.
 _BEFORE_WAKING, _BEFORE_TIMING_OUT, _BEFORE_A_HANG = 0.02, 1.0, 0.01
-# A run that does get somewhere has this many times the patience.
-LONGEST = 10
+# A run that does get somewhere has so many times the patience under control, and so many in all.
+_LONGEST_CONTROL, LONGEST = 2, 8
 
 _INTERRUPT = getattr(signal, "SIGURG", signal.SIGINT)
 _open, _read, _close = os.open, os.read, os.close
@@ -85,7 +85,8 @@ class Watchdog:
             if self._is_stopped:
                 break
             # Outside the mutex, since reading a file lets the other threads in.
-            is_asleep = running and self._steps == scheduler.turns.steps and _is_asleep(running)
+            is_still = self._steps == scheduler.turns.steps
+            is_asleep = _is_asleep(running) if running and is_still else False
             with scheduler.mutex:
                 self._look(running, is_asleep)
         deadlocks.older_threads.discard(ident)
@@ -103,6 +104,12 @@ class Watchdog:
             self._give_up(now)
         elif scheduler.is_released or running is not turns.running:
             pass
+        elif now - self._began > _LONGEST_CONTROL * self._patience:
+            turns.doubt = (
+                f"one schedule took over {now - self._began:.0f} s, so the rest of it ran uncontrolled"
+            )
+            scheduler.has_kept_control = False
+            scheduler.let_go()
         elif running is None:
             self._pass_time(elapsed, now - self._stepped)
         elif running.ident and not running.inside:

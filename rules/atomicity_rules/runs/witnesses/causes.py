@@ -55,10 +55,19 @@ class Explanation:
     repairs: list[Repair] = field(default_factory=list)
     # The files in which the schedule plays, with their digests.
     files: dict[str, str] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
 
 
 def explain(case: Case, trial: Trial, proposes: bool) -> Explanation:
-    """For a trial that has failed, once its run is over."""
+    """For a trial that has failed, once its run is over. A fault of ours here costs only the finding."""
+    try:
+        return _explain(case, trial, proposes)
+    except Exception as error:
+        case.run.fail(error)
+        return Explanation(is_race=True, problems=list(case.run.failures))
+
+
+def _explain(case: Case, trial: Trial, proposes: bool) -> Explanation:
     turns, endings = trial.scheduler.turns, trial.scheduler.endings
     judged = judge(case.run, case.settings, "", case.test_paths).findings
     crossings = find_crossings(turns.trace, endings.failed_at, trial.plan.remedy, case.test_paths)
@@ -195,7 +204,9 @@ def _unexplained(case: Case, trial: Trial) -> Finding | None:
     """The tasks share something without probes, such as a file or an object written in C."""
     place = raised_at(case, trial.scheduler.endings.error)
     message = "the outcome depends on the order in which threads run, through state that is not instrumented"
-    return place and case.finding("data-race", "error", message, "what they share", place, witnessed=True)
+    if place is None:
+        return None
+    return case.finding("data-race", "error", message, "what they share", place, witnessed=True)
 
 
 def _lines(finding: Finding) -> set[tuple[str, int]]:

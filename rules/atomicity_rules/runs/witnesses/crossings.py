@@ -107,7 +107,7 @@ def _crossing(trace: Sequence[Step], pause: Step) -> Crossing:
 
 
 def _inside_the_call(crossing: Crossing, tests: Container[str]) -> Crossing:
-    """If a region lies in one line of a test, as when a lookup goes on to `__getattr__`, the callee has the bug."""
+    """A region within one line of a test, as when a lookup goes on to `__getattr__`, is the callee's bug."""
     opening, closing = crossing.opening, crossing.closing
     if opening is not None and opening.spot.path in tests and closing.spot.path not in tests:
         frames = common_frames(opening, closing)

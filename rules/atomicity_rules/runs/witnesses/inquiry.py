@@ -66,7 +66,8 @@ class Inquiry:
 
     def conclude(self) -> Conclusion:
         if self._first.doubt:
-            return self._second_opinion() or Conclusion("inconclusive", self._first.doubt)
+            second = self._second_opinion() if self._first.failure else None
+            return second or Conclusion("inconclusive", self._first.doubt)
         return self._after_a_pass() if self._first.failure is None else self._after_a_failure()
 
     def _run(self, plan: Plan) -> Outcome:

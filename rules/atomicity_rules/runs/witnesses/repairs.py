@@ -196,8 +196,10 @@ def _new_lock(source: Source, span: Span, name: str) -> Iterator[tuple[int, str]
     """The lines before which to insert the lock and its import. It is re-entrant, as in the trial."""
     body = source.tree.body
     definition = next(
-        node for node in body if isinstance(node, _Function | ast.ClassDef) or node.end_lineno >= span.first
-    )  # type: ignore[operator]
+        node
+        for node in body
+        if isinstance(node, _Function | ast.ClassDef) or (node.end_lineno or 0) >= span.first
+    )
     earlier = body[: body.index(definition)]
     start = min(node.lineno for node in (definition, *getattr(definition, "decorator_list", ())))
     while start > 2 and source.lines[start - 2].startswith("#") and "coding" not in source.lines[start - 2]:

@@ -64,7 +64,7 @@ def raised_at(case: Case, error: BaseException | None) -> Place | None:
     """The innermost instrumented line that the exception passed."""
     places = [
         Place(case.path(frame.f_code.co_filename), line, 1, f"raises {type(error).__name__}")
-        for frame, line in traceback.walk_tb(error and error.__traceback__)
+        for frame, line in traceback.walk_tb(error.__traceback__ if error else None)
         if is_instrumented(frame.f_code.co_filename)
     ]
     return places[-1] if places else None
@@ -117,7 +117,7 @@ def _raiser(trial: Trial) -> str:
     endings, trace = trial.scheduler.endings, trial.scheduler.turns.trace
     done = sorted((step for step in trace if step.resumed <= endings.failed_at), key=moment)
     last = {(step.spot.path, step.spot.line): step for step in done}
-    passed = traceback.walk_tb(endings.error and endings.error.__traceback__)
+    passed = traceback.walk_tb(endings.error.__traceback__ if endings.error else None)
     steps = [step for frame, line in passed if (step := last.get((frame.f_code.co_filename, line)))]
     return (
         steps[-1].member.task.name
@@ -141,10 +141,10 @@ def _stuck_steps(trial: Trial, trace: Sequence[Step]) -> Iterator[Step]:
     """Each stuck task's last wait, and where the locks that matter were taken."""
     endings = trial.scheduler.endings
     links = [link for deadlock in endings.deadlocks for link in deadlock.links]
-    stuck = [*links, *endings.stalls, *endings.import_cycle]
+    stuck = {part.task for parts in (links, endings.stalls, endings.import_cycle) for part in parts}
     holds = [*(link.hold for link in links if link.hold), *endings.leaks]
     earlier = [step for step in reversed(trace) if step.number <= endings.failed_at]
-    for task in {part.task for part in stuck}:
+    for task in stuck:
         last = (step for step in earlier if step.member.task is task and step.operation in (BLOCK, "import"))
         yield from filter(None, [next(last, None)])
     for hold in holds:
