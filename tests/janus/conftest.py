@@ -1,11 +1,13 @@
 import itertools
 import textwrap
 import threading
+import types
 from dataclasses import dataclass
 
 import pytest
 
 from atomicity import janus
+from atomicity._instrument.loader import finder
 from atomicity._janus import cache
 from atomicity._run import Run
 from atomicity_report.merge import merge_findings
@@ -38,6 +40,14 @@ class Bench:
         path = self.folder / f"program{next(self._numbers)}.py"
         path.write_text(textwrap.dedent(source))
         return load(path)
+
+    def again(self, path):
+        """As `load`, without compiling a second time."""
+        if str(path) not in finder.loaded:
+            return load(path)
+        module = types.ModuleType(path.stem)
+        exec(finder.code_for(finder.loaded[str(path)]), vars(module))
+        return module
 
     def meeting(self, count):
         """A pure function of which no call returns before so many threads have made one."""

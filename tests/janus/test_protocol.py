@@ -11,6 +11,7 @@ import pytest
 
 from atomicity import janus
 from atomicity._janus.attempt import local
+from atomicity._janus.speculation import attributes
 from schedules import until
 
 COUNTER = """
@@ -184,6 +185,12 @@ def test_a_real_exception_surfaces_as_in_a_loop(bench):
     assert program.state.a == 2
     assert traceback.extract_tb(caught.tb)[-1].line == "raise KeyError('real')"
     assert caught.value.__context__ is None
+
+
+def test_a_fault_in_speculation_does_not_reach_the_program(bench, monkeypatch):
+    monkeypatch.setattr(attributes, "put_generically", lambda: None)
+    program = bench.program(COUNTER)
+    assert bench.run([program.bump] * 2).outcome.results == [0, 1]
 
 
 def test_handlers_cannot_act_for_an_aborted_attempt(bench):

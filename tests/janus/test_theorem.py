@@ -62,7 +62,8 @@ STATEMENTS = {
         nest[K].append(V); len(nest[K]); nest[K] = [V]; nest.setdefault(K, []).append(V); del dd[K]; o[K]""",
     "set": """
         st.add(K); st.discard(K); st.remove(K); K in st; len(st); st.clear(); sorted(st); st.update([K, V])
-        st |= {K}; st & {K, V}; list(st); st.pop(); st == {1}; st -= {K}; st.add(8 * K); st.issubset({K, 1})""",
+        st |= {K}; st & {K, V}; list(st); st.pop(); st == {1}; st -= {K}; st.add(8 * K)
+        st.issubset({K, 1})""",
     "list": """
         l.append(V); l.pop(); l.pop(0); l[K]; l[-1]; l[K] = V; l[K] += V; l[-1] += V; len(l); list(l)
         l.clear(); l.extend([V, V]); l += [V]; l.insert(K, V); l.remove(V); l.sort(); l.reverse(); V in l
@@ -75,7 +76,7 @@ STATEMENTS = {
         q.count(V)""",
 }
 CHOICES = {
-    kind: [part.strip() for line in text.strip().splitlines() for part in line.split(";")]
+    kind: [part.strip() for part in text.strip().replace("\n", ";").split(";")]
     for kind, text in STATEMENTS.items()
 }
 CHOICES["everything"] = [statement for statements in CHOICES.values() for statement in statements]

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from atomicity import _real
 from atomicity._janus.attempt import Attempt, local
 from atomicity._janus.engine import Engine
+from atomicity._janus.rounds import is_between_rounds
 from atomicity._janus.speculation.twins import twins
 from atomicity._janus.turn import TICK, Member, Watch
 from atomicity._waiting import seam
@@ -31,6 +32,9 @@ _WHEN_LOOPING = 2.0
 _AT_MOST = 10.0
 _IDLE_LOOKS = 8
 _POLLS = 3
+# By then the patterns are known, and comparing many logs would only keep others waiting.
+_COMMITS_STUDIED = 64
+_MOST_USED = 4096
 # A sleep this long is taken for a way to let others run: after a signal, and in a task that uses locks.
 _PAUSE_AFTER_SIGNAL = 0.005
 _PAUSE_WITH_LOCKS = 0.02
@@ -63,6 +67,8 @@ class Ambient(Engine):
             local.member = outer
             del self.members[member]
             self.conclude(member)
+            if self.tally.counts["commits"] > _COMMITS_STUDIED:
+                self.detector.most_compared = 1
 
     def finish(self) -> None:
         self.is_finished = True
@@ -101,7 +107,9 @@ class Ambient(Engine):
 
     def sleep(self, attempt: Attempt, seconds: float, real_sleep: Callable[[float], object]) -> None:
         """Sleep in slices, so that writes can be published halfway."""
-        if self.run.scheduler is None and attempt.has_writes:
+        if is_between_rounds():
+            attempt.become_irrevocable("")
+        elif self.run.scheduler is None and attempt.has_writes:
             end = _real.monotonic() + seconds
             while (seconds := end - _real.monotonic()) > TICK and not self.is_overdue(attempt):
                 _real.sleep(TICK)
@@ -122,6 +130,8 @@ class Ambient(Engine):
         stretch, was_written = member.used.get(variable, (member.stretch, False))
         if member.is_loose or stretch != member.stretch:
             self.unprotected.add(variable.gate)
+        if len(member.used) > _MOST_USED:
+            member.used.clear()
         member.used[variable] = member.stretch, was_written or operation.writes
         member.steps += 1
         member.uses_locks |= bool(member.task.holds)
@@ -146,7 +156,7 @@ class Ambient(Engine):
         if wait.kind == "lock":
             hold = wait.subject.hold
             return hold is not None and hold.task.kind != "main"
-        if wait.kind != "sleep" or member.polls:
+        if wait.kind != "sleep" or member.polls or (not member.task.holds and is_between_rounds()):
             return True
         if member.signals:
             return (wait.timeout or 0) >= _PAUSE_AFTER_SIGNAL
@@ -172,15 +182,30 @@ class Ambient(Engine):
             return False
         holder.is_loose = True
         self.unprotected.update(variable.gate for variable in holder.used.copy())
-        self.tally.counts["broken"] += 1
+        self.tally.counts["broken"] += not self.is_finished
         return True
+
+    def make_up_for_compiling(self, wait: seam.Wait) -> None:
+        """A short time limit, or a sleep, must not be used up while a twin is being compiled."""
+        if wait.timeout is None or self.run.scheduler is not None:
+            return
+        attempt = wait.attempt
+
+        def patient(seconds: float | None) -> bool:
+            counted = twins.seconds
+            while not attempt(seconds):
+                self._await(lambda: not twins.is_compiling, _AT_MOST)
+                seconds, counted = min(twins.seconds - counted, wait.timeout or 0), twins.seconds
+                if not seconds:
+                    return False
+            return True
+
+        wait.attempt = patient
 
     # Tasks outside any transaction
 
     def outsider_waits(self, task: Task, wait: seam.Wait) -> None:
         if self._expects_progress(wait):
-            if wait.kind != "sleep":
-                self._await(lambda: not twins.is_compiling, _AT_MOST)
             self._expecting[task] = _real.monotonic() + (wait.timeout or 0) / 2
 
     def outsider_resumed(self, task: Task, wait: seam.Wait) -> None:

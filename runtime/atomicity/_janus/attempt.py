@@ -5,7 +5,9 @@ from __future__ import annotations
 import _thread
 import contextlib
 import functools
+import os
 import sys
+import traceback
 import types
 import weakref
 from collections.abc import Callable
@@ -27,6 +29,7 @@ from atomicity._types import SCALARS, info_of
 if TYPE_CHECKING:
     from atomicity._janus.engine import Engine
 
+PACKAGE = os.path.dirname(__file__) + os.sep
 # For the observer: how often one read is shown to it, and how many of a site's stacks are real.
 _SHOWN_REPEATS = 3
 _EXACT_STACKS = 32
@@ -71,8 +74,18 @@ def speculate(action: Callable[..., Any], *arguments: Any) -> Any:
         return action(attempt, *arguments)
     except Unsure as unsure:
         what = str(unsure)
+    except (AttributeError, NameError, TypeError) as error:
+        # It may be a fault of ours, and must not reach the program. If it is real, a direct run raises it.
+        if not attempt.is_over and error is not attempt.intended and _arose_here(error):
+            attempt.start_over()
+        raise
     attempt.become_irrevocable(what)
     return DIRECT
+
+
+def _arose_here(error: Exception) -> bool:
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return frame.f_code.co_filename.startswith(PACKAGE)
 
 
 class Attempt:
@@ -90,6 +103,7 @@ class Attempt:
         self.followers: weakref.WeakSet[Any] = weakref.WeakSet()
         self.labels: dict[int, str] = {}  # by address, the variable through which a container was reached
         self.site = ""  # of the latest probe
+        self.intended: Exception | None = None  # the latest error that was raised in the interpreter's stead
         self.doing: object = None  # the harmless function whose arguments are being looked at
         self.found: dict[tuple[int, str], Any] = {}  # by class and name, what the MRO gave
         self.last_read: Op | None = None  # set if it was logged for the latest probe alone
@@ -346,6 +360,7 @@ class Attempt:
     def _forget(self) -> None:
         self.views, self.journal, self.owned, self._suspended = {}, [], Ownership(), []
         self.last_read, self.doing, self._shown, self.found = None, None, {}, {}
+        self.intended = None
 
 
 def _is_deep() -> bool:

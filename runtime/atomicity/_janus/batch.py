@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 _WHEN_STUCK = 0.25
 _WHEN_STUCK_AGAIN = 0.02
 _WHEN_TIMED = 1.0
+# A thread outside may be what it waits for, or may just never rest.
+_WHILE_OTHERS_MOVE = 60.0
+_AT_A_BARRIER = 2.0
 
 
 class Worker(threading.Thread):
@@ -86,7 +89,10 @@ class Batch(Engine):
     def should_yield(self, watch: Watch) -> bool:
         """Only to end a wait that none but a later task can end, which in sequence would last for ever."""
         wait, now = watch.holder.parked, _real.monotonic()
-        if wait is None or wait.kind == "sleep" or _can_others_move(watch.holder.task):
+        if wait is None or wait.kind == "sleep":
+            return False
+        patience = _AT_A_BARRIER if wait.kind == "barrier" else _WHILE_OTHERS_MOVE
+        if now - max(watch.began, wait.began) < patience and _can_others_move(watch.holder.task):
             watch.active = now
             return False
         limit = _WHEN_STUCK_AGAIN if self.tally.counts["broken"] else _WHEN_STUCK

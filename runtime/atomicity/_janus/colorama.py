@@ -86,6 +86,7 @@ class Transactions(Colorama):
 
     def waits(self, task: Task, wait: Wait) -> None:
         member = self.member(task)
+        self.engine.make_up_for_compiling(wait)
         if member.attempt is None:
             super().waits(task, wait)
         self.engine.waits(member, wait)
@@ -98,6 +99,11 @@ class Transactions(Colorama):
         self.engine.outsider_resumed(task, wait)
         if member.attempt is None:
             super().resumed(task, wait)
+
+    def ordered(self, task: Task, kind: str, blocking: bool) -> None:
+        super().ordered(task, kind, blocking)
+        if kind == "run":
+            twins.compile_for_stack()
 
     def polled(self, task: Task) -> None:
         super().polled(task)

@@ -44,6 +44,7 @@ class Detector:
         self.rules = rules
         self.cache = cache
         self.tally = tally
+        self.most_compared = 8
 
     def overlaps(
         self,
@@ -53,6 +54,9 @@ class Detector:
     ) -> tuple[bool, list[Overlap]]:
         """Whether there is a conflict; and then that one overlap, or else the harmless ones."""
         harmless: dict[object, Overlap] = {}
+        if self.rules.infers and not self.rules.is_ordered and self.rules.detection == "sequence":
+            # Only our own reads matter then, and validation checks those against every commit at once.
+            history = history[-self.most_compared :]
         for index, commit in enumerate(history):
             for address in logs.keys() & commit.logs.keys():
                 mine, theirs = logs[address], commit.logs[address]

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-import os
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from types import FunctionType
 from typing import TYPE_CHECKING, Any
 
-from atomicity._janus.attempt import Attempt, local
+from atomicity._janus.attempt import PACKAGE, Attempt, local
 from atomicity._janus.cache import Cache, cache_for
 from atomicity._janus.detection import Address, Commit, Detector, Rules
 from atomicity._janus.events import Effect, Overlap, Tally
@@ -32,7 +31,6 @@ DEFAULTS: dict[str, Any] = {
     "janus.abstraction": True,
     "janus.infer-relaxations": True,
 }
-_PACKAGE = os.path.dirname(__file__) + os.sep
 _LONGEST_JOURNAL = 1_000_000
 # Aborts that no commit explains come from code outside any transaction, which may never stop.
 _MOST_UNEXPLAINED_ABORTS = 3
@@ -217,6 +215,6 @@ class Engine:
 def _hide_our_frames(error: BaseException) -> None:
     trace = error.__traceback__
     while trace is not None:
-        while trace.tb_next is not None and trace.tb_next.tb_frame.f_code.co_filename.startswith(_PACKAGE):
+        while trace.tb_next is not None and trace.tb_next.tb_frame.f_code.co_filename.startswith(PACKAGE):
             trace.tb_next = trace.tb_next.tb_next
         trace = trace.tb_next

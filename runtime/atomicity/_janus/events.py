@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-from atomicity._janus.relations import Question
 from atomicity._sites import Frame, Site
+
+if TYPE_CHECKING:
+    from atomicity._janus.relations import Question
 
 Pattern = Literal["identity", "reduction", "shared-as-local", "equal-writes", "spurious-reads"]
 

@@ -14,6 +14,7 @@ from atomicity._janus.attempt import local
 from atomicity._janus.batch import Worker
 from atomicity._janus.engine import DEFAULTS
 from atomicity._janus.events import Tally
+from atomicity._janus.speculation.twins import twins
 from atomicity._policy import Policy
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ class Janus(Policy):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         self._ambient: Ambient | None = None
+        self._has_tasks = False
         self._mutex = _real.allocate_lock()
 
     @property
@@ -75,6 +77,8 @@ class Janus(Policy):
 
     def waits(self, task: Task, wait: Wait) -> None:
         member = local.member
+        if self._has_tasks and task.kind != "tool":
+            self.ambient.make_up_for_compiling(wait)
         if member is not None and member.engine.run is self.run:
             member.engine.waits(member, wait)
         elif self._ambient is not None and task.kind != "tool":
@@ -88,6 +92,9 @@ class Janus(Policy):
             self._ambient.outsider_resumed(task, wait)
 
     def ordered(self, task: Task, kind: str, blocking: bool) -> None:
+        if kind == "run" and local.attempt is None:
+            self._has_tasks = True
+            twins.compile_for_stack()
         if local.member is not None and not blocking:
             local.member.signals = True
 

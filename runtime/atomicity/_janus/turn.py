@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -68,7 +67,9 @@ class Turn:
         self.is_cancelled = False
         self._next_place = 0
         self._should_yield = should_yield
-        self._sleepers: list[Any] = []
+        # In order of arrival: each waiter's lock, and whether it wants the turn or only a look.
+        self._sleepers: dict[Member, tuple[Any, bool]] = {}
+        self._watcher: Member | None = None
 
     def take(self, member: Member, while_cancelled: bool = True) -> None:
         """An attempt is left committing, which nobody may interrupt."""
@@ -79,10 +80,15 @@ class Turn:
             self.holder, member.is_committing = member, member.attempt is not None
             return True
 
-        self.when_free(member, claim, while_cancelled)
+        self._when_free(member, claim, while_cancelled, claims=True)
 
-    def when_free(self, member: Member, action: Callable[[], bool], while_cancelled: bool = False) -> None:
+    def when_free(self, member: Member, action: Callable[[], bool]) -> None:
         """Call `action` under the mutex and with no holder, until it returns True."""
+        self._when_free(member, action, False, claims=False)
+
+    def _when_free(
+        self, member: Member, action: Callable[[], bool], while_cancelled: bool, claims: bool
+    ) -> None:
         watch: Watch | None = None
         is_done = False
 
@@ -101,12 +107,12 @@ class Turn:
                     return is_done
                 sleeper = _real.allocate_lock()
                 sleeper.acquire()
-                self._sleepers.append(sleeper)
-            if not sleeper.acquire(True, TICK):
-                with self.mutex, contextlib.suppress(ValueError):
-                    self._sleepers.remove(sleeper)
-                if watch is not None:
-                    watch.look()
+                self._sleepers[member] = sleeper, claims
+                # One waiter is enough to watch the holder.
+                self._watcher = self._watcher or member
+                pause = TICK if self._watcher is member else 10 * TICK
+            if not sleeper.acquire(True, pause) and watch is not None:
+                watch.look()
             return False
 
         if not attempt(0):
@@ -114,7 +120,11 @@ class Turn:
             try:
                 seam.block(member.task, seam.Wait("policy", self, attempt))
             finally:
-                member.is_waiting = False
+                with self.mutex:
+                    member.is_waiting = False
+                    self._sleepers.pop(member, None)
+                    if self._watcher is member:
+                        self._watcher = None
         if not is_done:
             raise Abort
 
@@ -137,5 +147,11 @@ class Turn:
             self._wake()
 
     def _wake(self) -> None:
-        while self._sleepers:
-            self._sleepers.pop().release()
+        """All who want a look, and one who may take the turn. Should that one not, the others time out."""
+        has_heir = False
+        for member, (sleeper, claims) in tuple(self._sleepers.items()):
+            is_heir = claims and not has_heir and member.place in (-1, self._next_place)
+            if is_heir or not claims or self.is_cancelled:
+                has_heir |= is_heir
+                del self._sleepers[member]
+                sleeper.release()

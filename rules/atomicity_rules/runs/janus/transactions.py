@@ -10,6 +10,7 @@ from atomicity_report.model import Finding, Fix, Place
 from atomicity_rules.runs.case import Case, Verdict
 
 TITLE = "JANUS"
+_MOST_NAMED = 5
 _COUNTS = ("commits", "aborts", "irrevocable", "trained")
 _PATTERNS = {
     "identity": "a task puts it back as it found it",
@@ -126,5 +127,6 @@ def summary(stats: dict[str, Any]) -> Iterator[str]:
     if stats["trained"]:
         yield f"JANUS trained on {stats['trained']} pairs of sequences"
     yield from stats["cache_damage"]
-    if stats["atomicity_broken_in"]:
-        yield f"JANUS had to break atomicity in: {', '.join(stats['atomicity_broken_in'])}"
+    if broken := stats["atomicity_broken_in"]:
+        more = f", and {len(broken) - _MOST_NAMED} more" if len(broken) > _MOST_NAMED else ""
+        yield f"JANUS had to break atomicity in: {', '.join(broken[:_MOST_NAMED])}{more}"

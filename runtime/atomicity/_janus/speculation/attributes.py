@@ -192,7 +192,9 @@ def _missing(attempt: Attempt, owner: object, name: str) -> Any:
         raise _unsure(owner, name)
     if type_attribute(cls, name) is not None:  # an empty slot, which each version words in its own way
         raise _unsure(owner, name)
-    raise AttributeError(f"{type_name(cls)!r} object has no attribute {name!r}", name=name, obj=owner)
+    message = f"{type_name(cls)!r} object has no attribute {name!r}"
+    attempt.intended = AttributeError(message, name=name, obj=owner)
+    raise attempt.intended
 
 
 def _get_of_class(attempt: Attempt, reach: Reach) -> Any:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import operator
 from typing import Any
 
-from atomicity._containers import type_attribute
-from atomicity._janus.attempt import Attempt, Unsure
+from atomicity._containers import type_attribute, type_mro, type_name
+from atomicity._janus.attempt import DIRECT, Attempt, Unsure, speculate
 from atomicity._janus.operations import is_number
 from atomicity._janus.speculation import containers, harmless
 from atomicity._janus.speculation.locations import IN_PLACE, SPECIAL_NAMES, Reach
@@ -42,29 +42,33 @@ def readable(attempt: Attempt, value: Any) -> Any:
 def binary(attempt: Attempt, node: str, left: Any, right: Any) -> Any:
     method = special_method(left, f"__{_NAMES[node]}__")
     if method is not None and id(type(left)) not in FROZEN and not is_tuple(type(left)):
-        return _by_method(attempt, method, right)
+        return _by_method(attempt, node, method, right)
     left, right = containers.private(attempt, left), containers.private(attempt, right)
     if not _is_harmless(attempt, node, left, right):
         raise Unsure(f"an operator on {a_value(right if is_plain(attempt, left) else left)}")
     return attempt.owned.adopt([BINARY[node](left, right)])
 
 
-def _by_method(attempt: Attempt, method: Any, right: Any) -> Any:
-    cls = type(method.__self__)
-    if type(right) is not cls and cls in type(right).__mro__:
+def _by_method(attempt: Attempt, node: str, method: Any, right: Any) -> Any:
+    """The interpreter's dispatch, spelled out, since the first method may not be called a second time."""
+    left, name = method.__self__, _NAMES[node]
+    if type(right) is not type(left) and any(base is type(left) for base in type_mro(type(right))):
         raise Unsure("an operator that a subclass may reflect")
     result = attempt.engine.call(method, right)
-    if result is NotImplemented:
-        if attempt.is_over:
-            return _declined(method, right)
-        attempt.start_over()
-    return result
-
-
-def _declined(method: Any, right: Any) -> Any:
-    """The method cannot be undone by now. One that declines is taken to have done nothing."""
-    name = method.__name__.strip("_")
-    return getattr(operator, f"__{name}__")(method.__self__, right)
+    is_comparison = name in _MIRRORED
+    reflected = type_attribute(type(right), f"__{_MIRRORED[name]}__" if is_comparison else f"__r{name}__")
+    if (
+        result is NotImplemented
+        and reflected is not None
+        and (is_comparison or type(right) is not type(left))
+    ):
+        result = attempt.engine.call(reflected.__get__(right, type(right)), left)
+    if result is not NotImplemented:
+        return result
+    if node in ("Eq", "NotEq"):
+        return (left is right) == (node == "Eq")
+    # Objects of the same names that have no methods make the interpreter word the error.
+    return BINARY[node](*(type(type_name(type(side)), (), {})() for side in (left, right)))
 
 
 def _is_harmless(attempt: Attempt, node: str, left: Any, right: Any) -> bool:
@@ -98,7 +102,10 @@ def in_place(attempt: Attempt, node: str, left: Any, right: Any) -> Any:
     method = special_method(left, name)
     if method is None or id(cls) in CONTAINERS:
         raise Unsure(f"an augmented assignment to {a_value(left)}")
-    return _by_method(attempt, method, right)
+    result = attempt.engine.call(method, right)
+    if result is NotImplemented and (result := speculate(binary, node, left, right)) is DIRECT:
+        return BINARY[node](left, right)
+    return result
 
 
 def weaken_read(attempt: Attempt, node: str, sides: tuple[Any, Any], tested: int, answer: bool) -> None:

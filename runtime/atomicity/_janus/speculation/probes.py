@@ -382,7 +382,7 @@ class _Manager:
 
 def _managed(attempt: Attempt, value: Any) -> Any:
     if issubclass(type(value), Mutex):
-        if attempt.engine.run.elides_locks and value.is_own and not value.in_condition:
+        if attempt.engine.run.elides_locks and value.is_own and not value.is_wrapped:
             return contextlib.nullcontext(True)
         raise Unsure(f"taking {value.label}")
     enter, leave = special_method(value, "__enter__"), special_method(value, "__exit__")

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import inspect
 import os
+import sys
 from collections.abc import Iterator
-from types import CodeType, FunctionType
+from types import CodeType, FrameType, FunctionType
 
 from atomicity import _real
 from atomicity._instrument.compiling import compile_module
@@ -24,6 +25,7 @@ class Twins:
         self._twins: dict[int, tuple[CodeType, CodeType | None]] = {}
         self._originals: dict[int, tuple[CodeType, CodeType]] = {}
         self._by_value: dict[tuple[str, CodeType], CodeType] = {}
+        self.seconds = 0.0  # spent compiling
         self.reset()
 
     def reset(self) -> None:
@@ -42,6 +44,14 @@ class Twins:
         twin.__kwdefaults__, twin.__qualname__ = function.__kwdefaults__, function.__qualname__
         return twin
 
+    def compile_for_stack(self) -> None:
+        """For a task that has just started another, so that the two lose the same time to compiling."""
+        frame: FrameType | None = sys._getframe(1)
+        while frame is not None:
+            if id(frame.f_code) not in self._twins and PROBES in frame.f_globals:
+                self._find(frame.f_code)
+            frame = frame.f_back
+
     def restore(self, function: FunctionType) -> FunctionType:
         """A function that a twin has just made may outlive the attempt, so it gets the ordinary code."""
         entry = self._originals.get(id(function.__code__))
@@ -55,10 +65,11 @@ class Twins:
             return None
         with held_up, self._mutex:
             if id(module.code[rewriter]) not in self._twins:
-                self.is_compiling = True
+                self.is_compiling, began = True, _real.monotonic()
                 try:
                     self._compile(module, rewriter)
                 finally:
+                    self.seconds += _real.monotonic() - began
                     self.is_compiling = False
         # An earlier import of the same source made equal code.
         return self._twins.setdefault(id(code), (code, self._by_value.get((code.co_filename, code))))
