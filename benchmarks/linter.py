@@ -20,9 +20,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from editor import build_project
-
-CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "atomicity-linter"
-PYLINT = "pylint==4.2.0"
+from peers import PYLINT, install
 
 
 class Cost(NamedTuple):
@@ -33,16 +31,6 @@ class Cost(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.wall:.2f} s | {self.cpu:.2f} s | {self.megabytes:.0f} MB"
-
-
-def install(release: str, *options: str) -> Path:
-    folder = CACHE / sys.implementation.cache_tag / release
-    if not folder.exists():
-        partial = folder.with_name(f"{folder.name}.partial")
-        pip = [sys.executable, "-m", "pip", "install", "-q", "--upgrade", "--target", partial]
-        subprocess.run([*pip, *options, release], check=True)
-        partial.rename(folder)
-    return folder
 
 
 def measure(root: Path, module: str, *arguments: str) -> Cost:

@@ -163,6 +163,9 @@ class _Outliner:
         return tuple(spans)
 
     def _colorchecks(self, call: Event) -> list[Colorcheck]:
+        found = self._project.resolver.objects(self._function, call.ref)
+        if any(each.kind == "external" and each.of.startswith("atomicity.") for each in found):
+            return []
         receiver = (
             [Argument("", call.ref[:-1], call.deps, call.key, call.line, call.column)] if call.key else []
         )
@@ -174,7 +177,7 @@ class _Outliner:
                 f"{call.key}.{call.ref[-1]}" if call.key else show(call.ref),
             )
             for argument in (*receiver, *call.arguments)
-            if self._may_be_mutable(argument.ref)
+            if _is_passed_whole(argument) and self._may_be_mutable(argument.ref)
         ]
 
     def _may_be_mutable(self, ref: Ref) -> bool:
@@ -188,6 +191,12 @@ class _Outliner:
             return False
         found = self._project.resolver.objects(self._function, ref)
         return not found or any(each.kind not in _IMMUTABLE for each in found)
+
+
+def _is_passed_whole(argument: Argument) -> bool:
+    """False for what is unpacked, and for a display or lambda written in place, which has no color yet."""
+    is_new = argument.ref[0][0] in "td" and not argument.text.isidentifier()
+    return not is_new and argument.keyword not in ("*", "**", "args")
 
 
 def guard_at(project: Project, path: str, line: int, column: int) -> Guarding | None:

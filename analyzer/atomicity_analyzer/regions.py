@@ -1,6 +1,6 @@
 """Candidate atomic regions: a read, and a later access to the same variable that relies on it."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import NamedTuple
 
 from atomicity_analyzer.facts import Event, Function, Guard, Op
@@ -11,6 +11,8 @@ from atomicity_analyzer.operations import BINDINGS
 _RELIANT_READS = (Op.ITEM, Op.PICK, Op.BASE)
 # Only the nearest reads are paired with an access, which keeps a huge function linear.
 _MAX_READS = 40
+# And once a function has this many regions on one variable, more would only repeat them.
+_MAX_REGIONS = 400
 
 
 class Region(NamedTuple):
@@ -38,8 +40,11 @@ def find_regions(function: Function, body: Body, accesses: list[Access]) -> list
     """`accesses` are in the order of their events."""
     regions = []
     earlier: dict[object, list[Access]] = defaultdict(list)
+    counts: Counter[object] = Counter()
     for act in accesses:
-        reads = earlier[act.variable, act.holder]
+        reads, before = earlier[act.variable, act.holder], len(regions)
+        if counts[act.variable] > _MAX_REGIONS:
+            continue
         if reads and (act.writes or act.op in _RELIANT_READS):
             for read in reads[-_MAX_READS:]:
                 if read.event is not act.event and _concerns(read, act):
@@ -53,6 +58,7 @@ def find_regions(function: Function, body: Body, accesses: list[Access]) -> list
                         regions.append(Region(read, act, guard))
                     elif guard := _ensured(regions, read, act):
                         regions.append(Region(read, act, guard))
+            counts[act.variable] += len(regions) - before
         if not act.writes and act.op is not Op.BASE and act.flow:
             reads.append(act)
     return regions

@@ -1,11 +1,12 @@
 """Linking one function: its calls, its lock operations, what it holds at each event, and its accesses."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 from atomicity_analyzer.facts import NO_DEPS, Argument, Class, Context, Event, Function, Op
 from atomicity_analyzer.linking import library
 from atomicity_analyzer.linking.arguments import bind, translate
-from atomicity_analyzer.linking.locks import is_bounded, is_under, lock_at, presumed_lock
+from atomicity_analyzer.linking.locks import is_bounded, is_under, lock_at, presumed_lock, tenure
 from atomicity_analyzer.linking.objects import Access, Body, Hold, Invocation, Lock, Site, Sync, Variable
 from atomicity_analyzer.linking.resolver import Resolver, nested_functions
 from atomicity_analyzer.linking.threads import ThreadLinker
@@ -96,7 +97,7 @@ class _Linker:
                 if not is_context_manager(callee) and _moves_locks(resolver, callee):
                     self._take_over(event, callee, arguments)
         if len(ref) > 1 and ref[-1] in ("acquire", "release", "acquire_lock", "release_lock"):
-            if not any(sync.event is event for sync in self._body.syncs):
+            if not any(sync.event is event for sync in self._body.syncs[-1:]):
                 lock = lock_at(resolver, function, ref[:-1]) or presumed_lock(resolver, function, ref[:-1])
                 if lock is None and ref[-1].endswith("_lock"):
                     lock = Lock(Variable(function.module, last_name(ref[:-1]), "local"), "opaque")
@@ -293,10 +294,7 @@ class _Linker:
         """Work out what is held at each event, and tell the accesses and syncs."""
         body, function = self._body, self._function
         stacked = [hold for key, holds in self._entered.items() if key < 0 for hold in holds]
-        releases = {
-            hold: [release.event for release in self._releases if release.lock == hold.lock]
-            for hold in self._acquired
-        }
+        explicit = self._explicit_holds()
         # A function that releases a lock and never takes it back must have been called with it.
         taken = {hold.lock for hold in self._acquired}
         given = [Hold(d.lock, d.ref, d.trail[0]) for d in body.drops if d.lock and d.lock not in taken]
@@ -306,7 +304,7 @@ class _Linker:
             holds = always + [hold for index in withs for hold in self._entered.get(index, ())]
             if holds and self._releases:
                 holds = [hold for hold in holds if not self._is_paused(hold, event)]
-            holds += [h for h in self._acquired if is_under(function, h.site.event, releases[h], event)]
+            holds += explicit.get(event.index, ())
             holds += [h for h in given if event.index < h.site.event.index and not holds]
             for hold in stacked:
                 entered = hold.site.event
@@ -326,6 +324,20 @@ class _Linker:
                 hold for hold in self._acquired if hold.lock not in lent and hold.lock.kind != "semaphore"
             )
             body.keeps = tuple({hold.lock: hold for hold in kept}.values())
+
+    def _explicit_holds(self) -> dict[int, list[Hold]]:
+        """What calls of `acquire` hold, by event."""
+        function, releases = self._function, defaultdict[Lock | None, list[Event]](list)
+        for release in self._releases:
+            releases[release.lock].append(release.event)
+        held: dict[int, list[Hold]] = defaultdict(list)
+        for hold in self._acquired:
+            acquire = hold.site.event
+            ending, end = tenure(acquire, releases[hold.lock])
+            for event in function.events[acquire.index + 1 : end + 1]:
+                if is_under(function, acquire, ending, event):
+                    held[event.index].append(hold)
+        return held
 
     def _is_paused(self, hold: Hold, event: Event) -> bool:
         """Whether a `with` block has released its own lock by hand at this point."""

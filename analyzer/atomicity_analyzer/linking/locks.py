@@ -1,8 +1,9 @@
 """Which refs are locks, and which events of a function run under which of them."""
 
+import bisect
 from collections.abc import Iterator
 
-from atomicity_analyzer.facts import Event, Formula, Function, Op
+from atomicity_analyzer.facts import FOREVER, Event, Formula, Function, Op
 from atomicity_analyzer.linking.library import LOCKS, sounds_like_a_lock
 from atomicity_analyzer.linking.objects import Lock, Object, Variable
 from atomicity_analyzer.linking.resolver import Resolver
@@ -94,6 +95,15 @@ def assumptions(test: Formula, truth: bool) -> Iterator[tuple[Ref, bool]]:
     ):
         yield from assumptions(test[1], (test[0] == "==") == (test[2][1] == ("=True",)) if truth else
                                (test[0] == "==") != (test[2][1] == ("=True",)))  # fmt: skip
+
+
+def tenure(acquire: Event, releases: list[Event]) -> tuple[list[Event], int]:
+    """The releases, given in order, that can end an explicit acquire; and the event where one surely has."""
+    start = bisect.bisect_right(releases, acquire.index, key=lambda release: release.index)
+    for position in range(start, len(releases)):
+        if releases[position].context == acquire.context:
+            return releases[start : position + 1], releases[position].index
+    return releases[start:], FOREVER
 
 
 def is_under(function: Function, acquire: Event, releases: list[Event], event: Event) -> bool:

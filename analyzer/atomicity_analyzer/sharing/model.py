@@ -19,6 +19,8 @@ from atomicity_analyzer.sharing.sides import FOREGROUND, Reason, Side, can_overl
 
 _GENERAL_LOCK = re.compile(r"_*(?:r?lock|mutex|mu|guard|cond|condition|cv)", re.IGNORECASE)
 _RANKS = {"thread": 0, "declared": 1, "decorator": 2, "guarded": 3, "owner": 4, "global": 5}
+# How many rivals are tried for better evidence, once there is some.
+_MAX_RIVALS = 40
 
 
 class Conflict(NamedTuple):
@@ -136,7 +138,7 @@ class Sharing:
         """The best-founded rival that can run during `access`, when `held` is held throughout."""
         mine = self.sides(access)
         best: Conflict | None = None
-        for rival in rivals if mine else ():
+        for tried, rival in enumerate(rivals if mine else ()):
             their_locks = self.locks(rival)
             if held & their_locks or self._is_of_subclass(rival, access) or _are_alternatives(rival, access):
                 continue
@@ -148,7 +150,7 @@ class Sharing:
                         reason = _reason_for(side, other, rival.function is access.function)
                         if best is None or _RANKS[reason.kind] < _RANKS[best.reason.kind]:
                             best = Conflict(rival, reason)
-            if best is not None and best.reason.is_strong:
+            if best is not None and (best.reason.is_strong or tried > _MAX_RIVALS):
                 break
         return best
 
@@ -381,7 +383,8 @@ class Sharing:
                     access.op is Op.STORE
                     and (event.value == ("=0",) or event.value[0][0] == "t" and not event.deps)
                 )
-                locks = self.locks(access) if access.writes and not is_reset else ()
+                held = self.locks(access) if access.writes and not is_reset else ()
+                locks = [lock for lock in held if "fork" not in lock.variable.name]
                 if names := [str(lock) for lock in locks if self.belongs_with(lock, variable)]:
                     text = f"{access.function.name}() holds `{min(names)}` to change it"
                     self._guards[variable] = Reason(

@@ -1,6 +1,6 @@
 """Following objects from where they are handed to a thread, or are open to all, down the call graph."""
 
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from typing import NamedTuple
 
 from atomicity_analyzer.calls import Callers
@@ -47,8 +47,10 @@ class Reaches:
         self.of: dict[Function, list[Reach]] = defaultdict(list)
         self._pending: deque[tuple[Function, Reach]] = deque()
         self._active: dict[Class, Side] = {}
+        repeats: Counter[tuple[Function, Function]] = Counter()
         for spawn in callers.spawns:
-            if spawn.kind != "task":
+            repeats[pair := (spawn.site.function, spawn.target)] += 1
+            if spawn.kind != "task" and repeats[pair] <= _MAX_PER_FUNCTION:
                 self._seed(spawn)
         self._propagate()
         for cls, side in self._active.items():

@@ -1,11 +1,12 @@
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from atomicity_analyzer.facts import Event, Function, Op
 from atomicity_analyzer.linking.library import KINDS
-from atomicity_analyzer.linking.locks import is_under
+from atomicity_analyzer.linking.locks import is_under, tenure
 from atomicity_analyzer.linking.objects import Site, Sync
 from atomicity_analyzer.local import control_deps
 from atomicity_analyzer.refs import show
@@ -67,11 +68,17 @@ class LockLeak(Rule):
 
     def check(self, project: Project) -> Iterator[Finding]:
         for function, body in project.bodies.items():
-            leaked = set()
+            if not body.syncs:
+                continue
+            leaked, by_lock = set(), defaultdict[object, list[Event]](list)
+            yields = any(event.op is Op.YIELD for event in function.events)
+            for sync in body.syncs:
+                if sync.action == "release":
+                    by_lock[sync.lock].append(sync.event)
             for acquire in body.syncs:
                 if acquire.action != "acquire" or acquire.lock in leaked or acquire.kind == "opaque":
                     continue
-                releases = [s.event for s in body.syncs if s.action == "release" and s.lock == acquire.lock]
+                releases = by_lock[acquire.lock]
                 if acquire.kind == "semaphore" and not _is_borrowed(acquire, releases):
                     continue
                 is_explicit = acquire.event.op is Op.CALL and bool(releases)
@@ -80,7 +87,7 @@ class LockLeak(Rule):
                         leaked.add(acquire.lock)
                         yield self._report(project, acquire, releases, exit)
                         continue
-                if not function.decorators and acquire.kind != "async-lock":
+                if yields and not function.decorators and acquire.kind != "async-lock":
                     yield from self._suspended(project, acquire)
 
     def _report(self, project: Project, acquire: Sync, releases: list[Event], exit: Event) -> Finding:
@@ -131,7 +138,8 @@ def _leak(project: Project, acquire: Sync, releases: list[Event]) -> Event | Non
     hands_over = any(word in function.name.lower() for word in ("acquire", "lock", "enter", "begin"))
     hands_over = hands_over and not any(event.op is Op.YIELD for event in function.events)
     found = []
-    for event in function.events[start.index + 1 :]:
+    ending, end = tenure(start, releases)
+    for event in function.events[start.index + 1 : end + 1]:
         if event.op in (Op.RETURN, Op.END):
             if (
                 hands_over
@@ -143,7 +151,7 @@ def _leak(project: Project, acquire: Sync, releases: list[Event]) -> Event | Non
             continue
         if _may_follow_failure(acquire, event):
             continue
-        if is_under(function, start, releases, event) and not _is_covered(event, releases):
+        if is_under(function, start, ending, event) and not _is_covered(event, releases):
             if project.feasibility.in_one_call(acquire.trail, (Site(function, event),)):
                 found.append(event)
     if not found and not hands_over and _is_optional(function, start, releases):

@@ -104,7 +104,8 @@ class LockOrder(Rule):
         related = []
         for hold, sync, _ in edges:
             related.append(wording.place(hold.site, f"{hold.site.function.name}() takes `{hold.lock}`"))
-            related += wording.along(sync.trail, f"takes `{sync.lock}`, holding `{hold.lock}`")
+            related.append(wording.place(sync.trail[-1], f"takes `{sync.lock}`, holding `{hold.lock}`"))
+            related.append(wording.place(sync.trail[0], f"asks for `{sync.lock}`, holding `{hold.lock}`"))
         first = edges[0]
         return wording.finding(
             self,
@@ -113,6 +114,7 @@ class LockOrder(Rule):
             variable=", ".join(sorted({str(edge.hold.lock) for edge in edges})),
             label=f"asks for `{first.sync.lock}`, holding `{first.hold.lock}`",
             related=related,
+            stacks=[wording.stack(sync.trail, hold.lock) for hold, sync, _ in edges if sync.trail[1:]],
             cycle=[
                 Wait(
                     f"{sync.function.qualname}()",
@@ -215,7 +217,7 @@ def _deadlocking(project: Project, choices: list[list[_Edge]]) -> list[_Edge] | 
     """One edge for each step of a cycle, such that threads can be at all of them at once."""
     # The order that is taken in the fewest places is the one to change, so it goes first.
     choices = sorted(choices, key=lambda edges: (len(edges), -edges[0].sync.event.line))
-    shortest = [sorted(edges, key=lambda edge: len(edge.sync.trail))[:_MAX_EDGES_TRIED] for edges in choices]
+    shortest = [sorted(edges, key=_obscurity)[:_MAX_EDGES_TRIED] for edges in choices]
     for edges in itertools.islice(itertools.product(*shortest), _MAX_CYCLES):
         # Two locks of one object cannot close a cycle with the locks of two objects.
         if len({_is_within_one_object(edge) for edge in edges} - {None}) > 1:
@@ -226,6 +228,11 @@ def _deadlocking(project: Project, choices: list[list[_Edge]]) -> list[_Edge] | 
             ):
                 return list(edges)
     return None
+
+
+def _obscurity(edge: _Edge) -> tuple[int, int]:
+    """The shortest and least conditional path is the easiest to believe."""
+    return len(edge.sync.trail), sum(len(site.event.context.guards) for site in edge.sync.trail)
 
 
 def _is_within_one_object(edge: _Edge) -> bool | None:

@@ -18,6 +18,8 @@ from atomicity_rules.source import hazards, races, wording
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
 
+# Scratch is set early in a call, and a generated function can set one variable thousands of times.
+_MAX_STORES = 40
 _SETS = (Op.STORE, Op.ADD, Op.PUT)
 _SWAPPED = "`{}` is changed for one call and then restored, and other threads see it meanwhile"
 _MARKED = "`{}` tracks what this call is in the middle of, and other threads take that for their own"
@@ -63,7 +65,7 @@ class SharedScratch(Rule):
 
     def check(self, project: Project) -> Iterator[Finding]:
         for same in project.matches(_revisited):
-            for access in same:
+            for access in same[:_MAX_STORES]:
                 if access.op in _SETS and project.sharing.sides(access):
                     judges = (self._swap, self._mark, self._pushed, self._parked)
                     if finding := next(

@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 import functools
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
@@ -17,6 +18,9 @@ from atomicity_rules.source import advice, hazards, races, wording
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
+
+# More steps of one kind, on one variable and under one lock, would only find the same intruders.
+_MAX_ALIKE = 12
 
 
 class UnguardedAccess(Rule):
@@ -57,12 +61,15 @@ class UnguardedAccess(Rule):
     def check(self, project: Project) -> Iterator[Finding]:
         yield from self._declared(project)
         yield from self._promised(project)
+        tried: Counter[object] = Counter()
         for locked, matches, doing in _locked_work(project):
             held = project.callers.locks(locked[0].function) | {
                 h.lock for h in locked[0].holds if h in locked[-1].holds
             }
-            for write in project.sharing.accesses[locked[0].variable]:
-                if write.writes and matches(write) and not _is_excused(project, write, held):
+            tried[work := (locked[0].variable, held, doing)] += 1
+            for write in project.sharing.accesses[locked[0].variable] if tried[work] <= _MAX_ALIKE else ():
+                is_outside = write.writes and not held & project.sharing.locks(write)
+                if is_outside and matches(write) and not _is_excused(project, write, held):
                     if conflict := project.sharing.conflict(locked[0], held, [write]):
                         yield self._intrusion(project, write, locked[0], held, doing, conflict.reason)
         yield from self._stale_fills(project)

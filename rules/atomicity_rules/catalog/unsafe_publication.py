@@ -20,6 +20,9 @@ from atomicity_rules.source.signals import syncs_by_variable
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
 
+# Keeps a generated function of thousands of stores from taking quadratic time.
+_MAX_WRITES = 150
+
 
 class UnsafePublication(Rule):
     """An object, or a flag that stands for it, becomes visible to other threads before it is complete.
@@ -321,7 +324,7 @@ class UnsafePublication(Rule):
 
 def _publications(function: Function, summary: Summary) -> Iterator[tuple[str, Access]]:
     """The stores that have the shape of a publication, with some further write after them."""
-    writes = [access for access in summary.accesses if access.writes]
+    writes = [access for access in summary.accesses if access.writes][:_MAX_WRITES]
     for position, store in enumerate(writes):
         if (
             store.op in (Op.PUT, Op.ADD)

@@ -84,5 +84,6 @@ def _from_root(finding: Finding, root: Path) -> Finding:
         path=relative(finding.path, root),
         related=tuple(map(moved, finding.related)),
         cycle=tuple(replace(wait, place=moved(wait.place)) for wait in finding.cycle),
+        stacks=tuple(replace(stack, frames=tuple(map(moved, stack.frames))) for stack in finding.stacks),
         fix=finding.fix and replace(finding.fix, edits=tuple(map(moved, finding.fix.edits))),
     )

@@ -141,12 +141,15 @@ def report(rule: Rule, project: Project, race: Race, message: str, fix: Fix | No
         )
     if race.region.holds:
         notes.append(f"`{race.region.holds[0].spelling}` does not help: another thread holds a different one")
+    did = "checked" if guard else "read"
+    if wording.place(read.trail[0]) == wording.place(act.trail[0]):
+        did += f" and {hazard.verb}"
     return wording.finding(
         rule,
         read.trail[0],
         message,
         variable=read.variable,
-        label=f"{wording.did(read, 'checked' if guard else 'read')}, {wording.holding(read.holds)}",
+        label=f"{wording.did(read, did)}, {wording.holding(read.holds)}",
         severity=race.severity,
         region=region,
         related=related,

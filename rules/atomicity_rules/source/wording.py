@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from atomicity_analyzer.linking.objects import Access, Hold, Lock, Site, Trail
 from atomicity_analyzer.refs import show
 from atomicity_analyzer.sharing.sides import Reason
-from atomicity_report.model import Finding, Fix, Place, Severity, Wait
+from atomicity_report.model import Finding, Fix, Place, Severity, Stack, Wait
 
 if TYPE_CHECKING:
     from atomicity_rules.rule import Rule
@@ -26,6 +26,12 @@ def along(trail: Trail, message: str) -> list[Place]:
         place(site, f"calls {callee.function.name}()") for site, callee in zip(trail, trail[1:], strict=False)
     ]
     return [*calls, place(trail[-1], message)]
+
+
+def stack(trail: Trail, held: Lock) -> Stack:
+    """A chain of calls that is made holding a lock, innermost first."""
+    frames = tuple(place(site, site.function.qualname) for site in reversed(trail))
+    return Stack(title=f"{trail[0].function.qualname}()", frames=frames, locks=(str(held),))
 
 
 def where(site: Site) -> str:
@@ -69,6 +75,7 @@ def finding(
     reason: Reason | None = None,
     notes: Iterable[str] = (),
     cycle: Iterable[Wait] = (),
+    stacks: Iterable[Stack] = (),
     fix: Fix | None = None,
 ) -> Finding:
     at, notes = place(site), list(notes)
@@ -92,5 +99,6 @@ def finding(
         related=tuple(reversed(others.values())),
         notes=tuple(notes),
         cycle=tuple(cycle),
+        stacks=tuple(stacks),
         fix=fix,
     )
