@@ -79,6 +79,7 @@ def emit(report: Report, args: argparse.Namespace, settings: Settings, stream: T
     fail_on = settings.fail_on or args.default_fail_on
     stream = stream or sys.stdout
     view = view_for(settings, fail_on, color=not args.output and wants_color(stream), cwd=Path.cwd())
+    view.can_fix = args.format == "text" and hasattr(args, "fix")
     formats.write(report, args.format, args.output or stream, view)
     if args.output or args.format not in ("text", "github"):
         for problem in report.problems:

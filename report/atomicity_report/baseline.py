@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from atomicity_report.files import Sources, write_atomically
+from atomicity_report.files import Sources, portable_name, write_atomically
 from atomicity_report.merge import kin, short_name
 from atomicity_report.model import EVIDENCE, Entry, Finding, UserError
 from atomicity_report.storage import Damaged, dump_document, from_data, read_document
@@ -125,7 +125,7 @@ def write_baseline(entries: Iterable[Entry], path: Path) -> None:
 
 def _portable(path: str) -> str:
     """An installed package lies elsewhere on every machine."""
-    return _INSTALL_FOLDER.sub("site-packages/", path)
+    return _INSTALL_FOLDER.sub("site-packages/", portable_name(path))
 
 
 def _digest(*parts: object) -> str:

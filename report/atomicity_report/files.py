@@ -5,6 +5,7 @@ import contextlib
 import os
 import re
 import stat
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -38,6 +39,15 @@ def project_path(path: str | Path, root: Path) -> str:
         return absolute.relative_to(root).as_posix()
     real, real_root = absolute.resolve(), root.resolve()
     return (real.relative_to(real_root) if real.is_relative_to(real_root) else absolute).as_posix()
+
+
+def portable_name(path: str) -> str:
+    """One spelling of a name for every machine: locales decode it, and macOS stores it, differently."""
+    if path.isascii():
+        return path
+    with contextlib.suppress(UnicodeError):
+        path = path.encode("utf-8", "surrogateescape").decode("utf-8", "surrogateescape")
+    return unicodedata.normalize("NFC", path)
 
 
 def repository_root(start: Path) -> Path | None:

@@ -74,6 +74,13 @@ class Outline:
     def in_scope(self, scope: str) -> list[Statement]:
         return self._by_scope.get(scope, [])
 
+    def header_line(self, line: int) -> int:
+        """The line of the `def` or `class` around `line`; 0 at the top level."""
+        statement = self.at(line)
+        scope = self.in_scope(statement.scope) if statement else ()
+        # A property's getter and setter share a name, so the nearest header counts.
+        return max((other.line for other in scope if other.defines and other.line <= line), default=0)
+
     def block_end(self, header: Statement) -> int:
         """The last line of the block that `header` opens; its own last line if it opens none."""
         index = bisect.bisect_left(self._starts, (header.line, header.column))

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import re
 import types
 import typing
 from pathlib import Path
@@ -12,6 +13,8 @@ from atomicity_report.files import write_atomically
 from atomicity_report.model import Report, UserError
 
 VERSION = 1
+
+_CONFLICT_MARK = re.compile(rb"^<{7} ", re.MULTILINE)
 
 T = TypeVar("T")
 
@@ -64,7 +67,8 @@ def _decode(kind: Any, data: object, where: str) -> Any:
             elif required:
                 raise Damaged(f"{where}.{name} is missing".lstrip("."))
         return kind(**values)
-    raise Damaged(f"{where.lstrip('.')} cannot be {json.dumps(data, default=str)[:40]}")
+    choices = f"; it is one of {', '.join(arguments)}" if origin is Literal else ""
+    raise Damaged(f"{where.lstrip('.')} cannot be {json.dumps(data, default=str)[:40]}{choices}")
 
 
 def dump_document(content: dict[str, Any]) -> str:
@@ -74,7 +78,12 @@ def dump_document(content: dict[str, Any]) -> str:
 def read_document(path: Path, what: str, key: str) -> dict[str, Any]:
     """Read a file that `dump_document` wrote. `what` names it in errors, and it must have `key`."""
     try:
-        data = json.loads(path.read_bytes())
+        content = path.read_bytes()
+        if _CONFLICT_MARK.search(content):
+            raise UserError(
+                f"the {what} {path} has a merge conflict; keep either side, then write the {what} again"
+            )
+        data = json.loads(content)
     except OSError as error:
         raise UserError(f"cannot read the {what} {path}: {error.strerror or error}") from None
     except (ValueError, RecursionError) as error:

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 
+from atomicity_report.files import portable_name
 from atomicity_report.model import UserError
 
 
@@ -14,6 +15,7 @@ def matcher(*patterns: str) -> Callable[[str], bool]:
     from pathspec import GitIgnoreSpec
 
     try:
-        return GitIgnoreSpec.from_lines(p[1:] if p.startswith("./") else p for p in patterns).match_file
+        spec = GitIgnoreSpec.from_lines(portable_name(p[1:] if p.startswith("./") else p) for p in patterns)
     except ValueError as error:
         raise UserError(f"bad file pattern: {error}") from None
+    return lambda path: spec.match_file(portable_name(path))

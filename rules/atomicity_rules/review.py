@@ -1,5 +1,7 @@
 """From raw findings to the report that users see, and the gate's verdict on it."""
 
+import os
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +15,7 @@ from atomicity_report.baseline import (
     with_fingerprints,
     write_baseline,
 )
-from atomicity_report.files import Sources
+from atomicity_report.files import Sources, portable_name
 from atomicity_report.formats import View
 from atomicity_report.merge import merge_findings
 from atomicity_report.model import Entry, Finding, Report, Scope, at_least
@@ -117,11 +119,16 @@ def _is_gated(finding: Finding, settings: Settings) -> bool:
 
 
 def _is_gone(path: str, settings: Settings) -> bool:
-    return not path.startswith("site-packages/") and not (settings.root / path).exists()
+    forms = (unicodedata.normalize(form, path).encode("utf-8", "replace") for form in ("NFC", "NFD"))
+    spellings = (path, *map(os.fsdecode, forms))
+    return not path.startswith("site-packages/") and not any(
+        os.path.exists(settings.root / name) for name in spellings
+    )
 
 
 def _stale(unmatched: Iterable[Entry], scope: Scope, settings: Settings) -> list[Entry]:
-    files, tests, modes = set(scope.files), set(scope.tests), {*scope.modes} or {settings.mode}
+    files = set(map(portable_name, scope.files))
+    tests, modes = set(scope.tests), {*scope.modes} or {settings.mode}
 
     def could_be_found(entry: Entry) -> bool:
         family = family_of(entry.rule)

@@ -12,16 +12,17 @@ import jsonschema
 import pytest
 
 from atomicity_report import formats
-from atomicity_report.model import Entry, Fix, Place, Report, UserError, Wait
+from atomicity_report.model import Entry, Fix, Place, Report, Stack, Step, UserError, Wait
 from atomicity_report.storage import read_report, write_report
 from atomicity_rules.review import view_for
 from atomicity_rules.settings import load_settings
-from front.support import BANK, finding, static, witnessed, write
+from front.support import BANK, REPOSITORY, finding, lock_fix, static, witnessed, write
 
 AWKWARD = (
     "\n::error::x%0A</script><img src=x onerror=alert(1)>]]>&amp;'\"\x1b[2J\x00\x9b\u202e\udcff[a](b){0}"
 )
 AWKWARD_PATH = "a,b: <i>%41\n#\u00e9.py"
+SARIF_SCHEMA = Path(os.environ.get("SARIF_SCHEMA", REPOSITORY / ".tools/sarif-schema.json")).absolute()
 
 
 @pytest.fixture
@@ -58,6 +59,53 @@ def test_text(view):
         "\n"
         "Found 1 error (1 note hidden).\n"
     )
+
+
+def test_text_names_each_function_and_shows_the_whole_region(view):
+    found = static(related=(Place("bank.py", 16, 13, "changed here"),), fix=lock_fix())
+    assert formats.render(Report([found]), "text", replace(view, can_fix=True)).splitlines()[3:-2] == [
+        " 9 |     def deposit(self, amount):",
+        "10 |         balance = self.balance",
+        "   |                   ^^^^^^^^^^^^ read here, holding no lock",
+        "11 |         audit(amount)",
+        "12 |         self.balance = balance + amount",
+        "13 |",
+        "14 |     def withdraw(self, amount):",
+        "15 |         with self._lock:",
+        "16 |             self.balance -= amount",
+        "   |             ------------ changed here",
+        "   |",
+        "   = help: hold self._lock over lines 10-12 [--fix --unsafe-fixes]",
+    ]
+
+
+def test_text_repeats_neither_stacks_nor_code(view):
+    stack = Stack("T1 reads", (Place("bank.py", 10, 9, "deposit"),), started_at=Place("bank.py", 1))
+    found = static(
+        stacks=(stack, replace(stack, title="T2 reads"), replace(stack, title="T3 writes", locks=("L",))),
+        witness=(Step("T1", Place("bank.py", 10, 9, "reads")), Step("T3", Place("bank.py", 16, 9, "writes"))),
+    )
+    assert formats.render(Report([found]), "text", view).splitlines()[9:-2] == [
+        "   = T1 reads and T2 reads, each started at bank.py:1:",
+        "       bank.py:10 in deposit",
+        "   = T3 writes, holding L, started at bank.py:1:",
+        "       bank.py:10 in deposit",
+        "   = the schedule that fails:",
+        "       1  T1  bank.py:10  reads",
+        "       2  T3  bank.py:16  writes  self.balance -= amount",
+    ]
+
+
+def test_text_shortens_a_deep_stack_in_the_middle(view):
+    stack = Stack("T1", tuple(Place("bank.py", 10, 9, f"f{depth}") for depth in range(20)))
+    text = formats.render(Report([static(stacks=(stack,))]), "text", view)
+    assert re.findall(r"f\d+|\d+ more frames", text) == [
+        *"f0 f1 f2 f3 f4".split(),
+        "12 more frames",
+        "f17",
+        "f18",
+        "f19",
+    ]
 
 
 def test_marks_line_up_after_tabs_and_wide_characters(project, view):
@@ -169,11 +217,11 @@ def test_sarif_makes_no_link_or_placeholder_of_users_text(awkward, view):
     assert not run["invocations"][0]["executionSuccessful"]
 
 
-@pytest.mark.skipif("SARIF_SCHEMA" not in os.environ, reason="set SARIF_SCHEMA to sarif-schema-2.1.0.json")
+@pytest.mark.skipif(not SARIF_SCHEMA.exists(), reason="needs the schema; run tests/front/install_tools.sh")
 def test_sarif_is_valid_against_the_schema(awkward, view):
     twins = replace(witnessed(), stacks=witnessed().stacks * 2, related=(Place("/abs/a.py", 0, 0),) * 2)
     awkward.findings += [twins, static(fix=Fix("advice only"))]
-    schema = json.loads(Path(os.environ["SARIF_SCHEMA"]).read_bytes())
+    schema = json.loads(SARIF_SCHEMA.read_bytes())
     for report in (awkward, Report()):
         jsonschema.validate(json.loads(formats.render(report, "sarif", view)), schema)
 
@@ -199,6 +247,7 @@ def test_json_needs_only_the_documented_keys(tmp_path, encoding):
         ('{"version": 2, "findings": []}', "version 2, newer"),
         ('{"version": 1, "findi', "is damaged: not valid JSON"),
         ("", "is damaged"),
+        ('{\n<<<<<<< HEAD\n"version": 1\n=======\n>>>>>>> topic\n}', "has a merge conflict"),
         pytest.param("[" * 100_000, "is damaged", id="deep"),
         ("[]", "is not an atomicity report"),
         ('{"version": 1, "entries": []}', "is not an atomicity report"),

@@ -16,7 +16,7 @@ from atomicity_report.formats import FORMATS
 from atomicity_report.model import Report
 from atomicity_report.storage import write_report
 from atomicity_rules.last_run import load_last_run
-from front.support import BANK, COUNTER, REPOSITORY, THREADS, commit, finding, git, write
+from front.support import BANK, COUNTER, REPOSITORY, THREADS, commit, finding, git, static, write
 
 NEW_RACE = BANK.replace(
     "    def withdraw", "    def charge(self, fee):\n        self.balance -= fee\n\n    def withdraw"
@@ -91,6 +91,22 @@ def test_stale_entries_are_listed_and_fail_nothing(project, atomicity):
     result = atomicity("check", "--baseline=b.json")
     assert result.status == 0
     assert "1 stale baseline entry" in result.out and "bank.py: lost-update on Account.balance" in result.out
+
+
+@pytest.mark.parametrize("spelling", ["cafe\u0301.py", "caf\udcc3\udca9.py"], ids=["macOS", "C locale"])
+def test_a_files_name_is_the_same_on_every_machine(project, atomicity, spelling):
+    (project / "bank.py").rename("caf\u00e9.py")
+    atomicity("check", "--write-baseline=b.json")
+    (project / "caf\u00e9.py").rename(spelling)
+    write_report(Report([static(path=spelling)]), project / "r.json")
+    assert atomicity("report", "r.json", "--config=exclude=caf\u00e9.py").out == "No findings.\n"
+    (entry,) = json.loads((project / "b.json").read_text())["entries"]
+    assert (
+        atomicity("report", "r.json", "--format=json").report["findings"][0]["fingerprint"]
+        == entry["fingerprint"]
+    )
+    write_report(Report(), project / "r.json")
+    assert atomicity("report", "r.json", "--baseline=b.json", "--format=json").report["stale"] == []
 
 
 def test_diff_reports_committed_unsaved_and_untracked_changes(branch, atomicity):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from atomicity_report.formats.markup import Markup, tag
+from atomicity_report.formats.markup import Markup, inline_code, tag
 from atomicity_report.formats.view import View
 from atomicity_report.model import Step, Wait
 
@@ -24,7 +24,12 @@ def timeline(steps: Sequence[Step], view: View) -> Markup:
     for number, step in enumerate(steps, 1):
         code = view.sources.line(step.place.path, step.place.line).strip()
         where = tag("small", view.where(step.place))
-        card = tag("div", tag("code", code), where, tag("span", step.place.message), class_="step")
+        card = tag(
+            "div",
+            tag("p", tag("span", inline_code(step.place.message)), where),
+            tag("code", code),
+            class_="step",
+        )
         cells = [tag("td", card if task == step.task else "", class_=lanes[task]) for task in tasks]
         rows.append(tag("tr", tag("th", str(number)), cells))
     head = tag("tr", tag("th"), [tag("th", task, class_=lanes[task], scope="col") for task in tasks])

@@ -13,8 +13,10 @@ from atomicity_report.formats.view import (
     columns,
     count,
     describe_entry,
-    describe_stack,
     describe_wait,
+    distinct_stacks,
+    fix_option,
+    places_by_file,
     primary,
     remarks,
     replay_command,
@@ -98,10 +100,7 @@ def _listing(title: str, lines: list[str], kind: str) -> Markup:
 
 
 def _finding(finding: Finding, number: int, view: View) -> Markup:
-    by_file: dict[str, list[Place]] = defaultdict(list)
-    for place in (primary(finding), *finding.related):
-        by_file[place.path].append(place)
-    parts = [_excerpt(finding, places, view) for places in by_file.values()]
+    parts = [_excerpt(finding, places, view) for places in places_by_file(finding).values()]
     if notes := remarks(finding):
         parts.append(tag("ul", [tag("li", inline_code(note)) for note in notes], class_="notes"))
     if finding.cycle:
@@ -113,10 +112,10 @@ def _finding(finding: Finding, number: int, view: View) -> Markup:
         parts.append(tag("p", "Replay it with ", tag("code", replay_command(finding), class_="command")))
     if finding.fix:
         parts.append(_fix(finding.fix, view))
-    for stack in finding.stacks:
-        frames = [tag("li", tag("code", view.where(frame)), f" {frame.message}") for frame in stack.frames]
+    for title, stack in distinct_stacks(finding, view):
+        frames = [tag("li", tag("code", view.where(frame)), f" {frame.message}") for frame in stack]
         content = tag("ol", frames) if frames else tag("p", "No stack was recorded.")
-        parts.append(tag("details", tag("summary", describe_stack(stack, view)), content))
+        parts.append(tag("details", tag("summary", title), content))
     if manual := view.manuals.get(finding.rule):
         parts.append(
             tag("details", tag("summary", f"About {finding.rule}"), _manual(manual.markdown), class_="manual")
@@ -152,7 +151,8 @@ def _excerpt(finding: Finding, places: list[Place], view: View) -> Markup:
         if index and numbers[index - 1] != number - 1:
             rows.append(tag("tr", tag("th", "⋮"), tag("td"), class_="gap"))
         here = [place for place in places if place.line == number]
-        rows.append(_row(number, source[number - 1], here, number in region))
+        is_main = path == finding.path and (number in region or number == finding.line)
+        rows.append(_row(number, source[number - 1], here, number in region, is_main))
     for place in places:
         if place.line not in numbers:
             rows.append(tag("tr", tag("th", str(place.line)), tag("td", tag("em", place.message))))
@@ -162,13 +162,18 @@ def _excerpt(finding: Finding, places: list[Place], view: View) -> Markup:
     return tag("figure", tag("figcaption", caption), tag("div", tag("table", rows), class_="source"))
 
 
-def _row(number: int, line: str, places: list[Place], shaded: bool, *links: Markup) -> Markup:
+def _row(number: int, line: str, places: list[Place], shaded: bool, is_main: bool, *links: Markup) -> Markup:
+    # Marks away from where the edit belongs are quieter.
+    kind = None if is_main else "related"
     pieces, position = [], 0
     for start, end in sorted({columns(place, line) for place in places}):
         if start - 1 >= position:
-            pieces += [_expand(line[position : start - 1]), tag("mark", _expand(line[start - 1 : end - 1]))]
+            pieces += [
+                _expand(line[position : start - 1]),
+                tag("mark", _expand(line[start - 1 : end - 1]), class_=kind),
+            ]
             position = end - 1
-    labels = [tag("em", place.message) for place in places if place.message]
+    labels = [tag("em", inline_code(place.message), class_=kind) for place in places if place.message]
     cell = tag("td", pieces, _expand(line[position:]), labels, list(links))
     return tag("tr", tag("th", str(number)), cell, class_="region" if shaded else None)
 
@@ -176,7 +181,7 @@ def _row(number: int, line: str, places: list[Place], shaded: bool, *links: Mark
 def _fix(fix: Fix, view: View) -> Markup:
     badges = [tag("span", "verified", class_="badge verified")] if fix.verified else []
     if fix.edits:
-        badges.append(tag("span", "--fix --unsafe-fixes" if fix.unsafe else "--fix", class_="badge"))
+        badges.append(tag("span", fix_option(fix), class_="badge"))
     rows = []
     for edit in fix.edits:
         old = view.sources.lines(edit.path)[max(edit.line - 1, 0) : edit.end_line] or [""]
@@ -209,7 +214,9 @@ def _files(findings: list[Finding], view: View) -> Markup:
         for line, text in enumerate(source, 1):
             here = [(number, finding) for number, finding in numbered if finding.line == line]
             links = [tag("a", finding.rule, href=f"#finding-{number}") for number, finding in here]
-            rows.append(_row(line, text, [primary(finding) for _, finding in here], line in shaded, *links))
+            rows.append(
+                _row(line, text, [primary(finding) for _, finding in here], line in shaded, True, *links)
+            )
         title = tag("summary", f"{view.local_path(path)} ({count(len(numbered), 'finding')})")
         sections.append(tag("details", title, tag("div", tag("table", rows), class_="source")))
     return tag("section", tag("h2", "Source"), sections, class_="files") if sections else Markup()

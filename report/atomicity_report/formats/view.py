@@ -5,7 +5,7 @@ import re
 import shlex
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -35,6 +35,8 @@ class View:
     color: bool = False
     # The folder from which the reader sees paths in text; the project root by default.
     cwd: Path | None = None
+    # Whether the command that shows the report takes --fix.
+    can_fix: bool = False
 
     def visible(self, report: Report) -> list[Finding]:
         notes = self.show_notes or self.fail_on == "note"
@@ -64,6 +66,14 @@ def primary(finding: Finding) -> Place:
     return Place(finding.path, finding.line, finding.column, finding.label, finding.end_column)
 
 
+def places_by_file(finding: Finding) -> dict[str, list[Place]]:
+    """The primary place comes first, and so does its file."""
+    by_file: dict[str, list[Place]] = {}
+    for place in (primary(finding), *finding.related):
+        by_file.setdefault(place.path, []).append(place)
+    return by_file
+
+
 def columns(place: Place, line: str) -> tuple[int, int]:
     """The first column of `place` in `line` and the one after its last, guessed where it is unknown."""
     start = min(max(place.column, 1), len(line) + 1)
@@ -88,6 +98,10 @@ def describe_fix(fix: Fix) -> str:
     return fix.message + (" (verified: the failure went away with this change)" if fix.verified else "")
 
 
+def fix_option(fix: Fix) -> str:
+    return "--fix --unsafe-fixes" if fix.unsafe else "--fix"
+
+
 def describe_wait(wait: Wait, view: View) -> str:
     holding = f"holds {wait.holds} and " if wait.holds else ""
     return f"{wait.task} {holding}waits for {wait.wants} at {view.where(wait.place)}"
@@ -100,6 +114,22 @@ def describe_stack(stack: Stack, view: View) -> str:
     if stack.started_at:
         parts.append(f"started at {view.where(stack.started_at)}")
     return ", ".join(parts)
+
+
+def distinct_stacks(finding: Finding, view: View) -> list[tuple[str, tuple[Place, ...]]]:
+    """Each stack under its title. Tasks that differ only in name, as most that race do, share one."""
+    titles: dict[Stack, list[str]] = {}
+    for stack in finding.stacks:
+        titles.setdefault(replace(stack, title=""), []).append(stack.title)
+    result = []
+    for stack, names in titles.items():
+        title = " and ".join(names)
+        if len(names) > 1 and (stack.locks or stack.started_at):
+            title += ", each" + describe_stack(stack, view).removeprefix(",")
+        else:
+            title += describe_stack(stack, view)
+        result.append((title, stack.frames))
+    return result
 
 
 def describe_entry(entry: Entry) -> str:
