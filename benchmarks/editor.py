@@ -1,6 +1,6 @@
 """How soon diagnostics follow an edit, beside the time that pylint takes on the same file.
 
-    pip install -e '.[bench]' && python benchmarks/editor.py
+    python benchmarks/editor.py
 
 The project is 50,000 lines of this interpreter's standard library. The file is its multiprocessing/pool.py,
 brought to 1,000 lines by a class in its middle. Each edit adds or removes a race in one method of that
@@ -19,6 +19,8 @@ import sysconfig
 import tempfile
 import time
 from pathlib import Path
+
+from peers import PYLINT, install
 
 PACKAGES = "multiprocessing concurrent asyncio logging http urllib unittest wsgiref xmlrpc json email".split()
 FILE_LINES = 1000
@@ -99,9 +101,10 @@ def time_pylint(file: Path, root: Path) -> tuple[float, float]:
     def cpu_seconds() -> float:
         return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
+    environment = os.environ | {"PYTHONPATH": str(install(PYLINT))}
     started, cpu = time.perf_counter(), cpu_seconds()
     command = [sys.executable, "-m", "pylint", "--exit-zero", "--persistent=n", str(file)]
-    subprocess.run(command, cwd=root, stdout=subprocess.DEVNULL, check=True)
+    subprocess.run(command, cwd=root, env=environment, stdout=subprocess.DEVNULL, check=True)
     return time.perf_counter() - started, cpu_seconds() - cpu
 
 
@@ -144,11 +147,12 @@ def main() -> None:
 
     pylint_wall, pylint_cpu = (statistics.median(times) for times in zip(*pylint, strict=True))
     wall, cpu = statistics.median(edits), cpu / len(edits)
-    print(f"{lines} lines, of which {file_lines} in the edited file; first diagnostics after {first:.1f} s")
-    print(f"pylint on the file   median {pylint_wall * 1000:5.0f} ms   CPU {pylint_cpu * 1000:5.0f} ms")
-    print(f"edit to diagnostics  median {wall * 1000:5.0f} ms   CPU {cpu * 1000:5.0f} ms (mean)")
-    print(f"slowest of {len(edits)} edits        {max(edits) * 1000:5.0f} ms")
-    print(f"ratio (target 0.1)          {wall / pylint_wall:5.3f}          {cpu / pylint_cpu:5.3f}")
+    print(f"{lines:,} lines, {file_lines:,} in the edited file; first diagnostics after {first:.1f} s.\n")
+    print("| | Wall, median | CPU |\n|---|---|---|")
+    print(f"| pylint on the file | {pylint_wall * 1000:.0f} ms | {pylint_cpu * 1000:.0f} ms |")
+    print(f"| Edit to diagnostics | {wall * 1000:.0f} ms | {cpu * 1000:.0f} ms |")
+    print(f"| Ratio (target 0.1) | {wall / pylint_wall:.3f} | {cpu / pylint_cpu:.3f} |")
+    print(f"\nThe slowest of {len(edits)} edits took {max(edits) * 1000:.0f} ms.")
 
 
 if __name__ == "__main__":

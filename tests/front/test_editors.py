@@ -58,7 +58,7 @@ def run_editor(command, home):
     )
 
 
-@pytest.mark.skipif(not shutil.which("nvim"), reason="needs Neovim")
+@pytest.mark.skipif(not shutil.which("nvim"), reason="needs Neovim; run tests/front/install_tools.sh")
 def test_neovim(project, tmp_path):
     (tmp_path / "session.lua").write_text(snippet("lua") + NEOVIM_SESSION, "utf-8")
     done = run_editor(["nvim", "--headless", "--clean", "-n", "+luafile ../session.lua", "+qa!"], tmp_path)
@@ -71,7 +71,7 @@ def test_neovim(project, tmp_path):
     }
 
 
-@pytest.mark.skipif(not shutil.which("emacs"), reason="needs Emacs")
+@pytest.mark.skipif(not shutil.which("emacs"), reason="needs Emacs; run tests/front/install_tools.sh")
 def test_emacs(project, tmp_path):
     load = "(package-initialize) (unless (require 'eglot nil t) (kill-emacs 77))\n"
     (tmp_path / "session.el").write_text(load + snippet("elisp") + EMACS_SESSION)

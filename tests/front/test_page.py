@@ -54,7 +54,7 @@ onload = () => {
 </script>"""
 
 
-@pytest.mark.skipif(BROWSER is None, reason="needs Chromium")
+@pytest.mark.skipif(BROWSER is None, reason="needs Chromium; run tests/front/install_tools.sh")
 def test_the_page_filters_shades_and_draws(settings, tmp_path):
     first = witnessed("<img src=x>")
     leak = static(rule="lock-leak", message="a needle")
