@@ -3,6 +3,7 @@
 import pytest
 
 from atomicity import janus
+from atomicity._colorama import palette
 
 SETTINGS = {"mode": "colorama", "colorama_backend": "transactions", "colorama_infer": False}
 PRELUDE = """
@@ -40,7 +41,8 @@ def colored(bench):
 
         return bench.enforced(main, begun, **SETTINGS, **settings), box[0]
 
-    return run
+    yield run
+    palette.colorings.clear()  # or they would keep the probes on in later tests
 
 
 def shown(ran):

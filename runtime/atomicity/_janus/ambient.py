@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 from atomicity import _real
 from atomicity._janus.attempt import Attempt, local
 from atomicity._janus.engine import Engine
+from atomicity._janus.preparing import preparing
 from atomicity._janus.rounds import is_between_rounds
-from atomicity._janus.speculation.twins import twins
 from atomicity._janus.turn import TICK, Member, Watch
 from atomicity._waiting import seam
 
@@ -165,6 +165,8 @@ class Ambient(Engine):
 
     def should_yield(self, watch: Watch) -> bool:
         holder, now = watch.holder, _real.monotonic()
+        if preparing.depth:
+            watch.began = watch.active = now
         holder.task.refresh()  # makes its next access show
         waited = now - watch.began
         is_pausing = holder.parked is not None or holder.sleeps > watch.sleeps
@@ -185,17 +187,17 @@ class Ambient(Engine):
         self.tally.counts["broken"] += not self.is_finished
         return True
 
-    def make_up_for_compiling(self, wait: seam.Wait) -> None:
-        """A short time limit, or a sleep, must not be used up while a twin is being compiled."""
+    def make_up_for_preparing(self, wait: seam.Wait) -> None:
+        """A short time limit, or a sleep, must not be used up by our compiling or solving."""
         if wait.timeout is None or self.run.scheduler is not None:
             return
         attempt = wait.attempt
 
         def patient(seconds: float | None) -> bool:
-            counted = twins.seconds
+            counted = preparing.seconds
             while not attempt(seconds):
-                self._await(lambda: not twins.is_compiling, _AT_MOST)
-                seconds, counted = min(twins.seconds - counted, wait.timeout or 0), twins.seconds
+                self._await(lambda: not preparing.depth, _AT_MOST)
+                seconds, counted = min(preparing.seconds - counted, wait.timeout or 0), preparing.seconds
                 if not seconds:
                     return False
             return True
@@ -229,7 +231,7 @@ class Ambient(Engine):
 
     def settle(self) -> None:
         """Give the members a moment to publish what they have done."""
-        self._await(lambda: not twins.is_compiling, _AT_MOST)
+        self._await(lambda: not preparing.depth, _AT_MOST)
         self._await(lambda: not self._is_behind(), _WHEN_SLEEPING)
 
     def _await(self, is_ready: Callable[[], bool], seconds: float) -> None:

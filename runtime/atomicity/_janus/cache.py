@@ -13,8 +13,8 @@ from typing import Any
 
 from atomicity import _real
 from atomicity._janus import terms
+from atomicity._janus.preparing import preparing
 from atomicity._janus.relations import MODELS, Conditions, Question, conditions_for
-from atomicity._waiting.seam import held_up
 
 FORMAT = "atomicity-janus-cache"
 VERSION = 1
@@ -32,11 +32,10 @@ class Cache:
         self._unwieldy: set[Question] = set()
         self.damage = ""
         self._signature: object = None
-        self._mutex = _real.allocate_rlock()
 
     def solve(self, question: Question) -> Conditions | None:
         """None if the conditions are too large to be worth keeping and evaluating."""
-        with held_up, self._mutex:
+        with preparing:
             if question in self._unwieldy:
                 return None
             if question in self.known or question in self.undecided:
@@ -74,7 +73,7 @@ class Cache:
             return
         self.path.parent.mkdir(parents=True, exist_ok=True)
         partial = self.path.with_name(f".{self.path.name}.{os.getpid()}.{_real.get_ident()}")
-        with self._mutex, _alone_in(self.path.parent):
+        with preparing, _alone_in(self.path.parent):
             self.load()
             try:
                 partial.write_text(_dump(self.known), encoding="utf-8")

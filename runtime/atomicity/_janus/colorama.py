@@ -86,7 +86,7 @@ class Transactions(Colorama):
 
     def waits(self, task: Task, wait: Wait) -> None:
         member = self.member(task)
-        self.engine.make_up_for_compiling(wait)
+        self.engine.make_up_for_preparing(wait)
         if member.attempt is None:
             super().waits(task, wait)
         self.engine.waits(member, wait)

@@ -78,7 +78,7 @@ class Janus(Policy):
     def waits(self, task: Task, wait: Wait) -> None:
         member = local.member
         if self._has_tasks and task.kind != "tool":
-            self.ambient.make_up_for_compiling(wait)
+            self.ambient.make_up_for_preparing(wait)
         if member is not None and member.engine.run is self.run:
             member.engine.waits(member, wait)
         elif self._ambient is not None and task.kind != "tool":

@@ -6,13 +6,11 @@ from typing import Any
 
 import z3
 
-from atomicity import _real
 from atomicity._janus.operations import TESTS
 from atomicity._janus.terms import Term, both, conjuncts
 
-# A context of our own, since the program may be using z3 on another thread.
+# A context of our own, since the program may be using z3 on another thread. Callers take turns.
 _context = z3.Context()
-_mutex = _real.allocate_rlock()
 
 
 class Undecided(Exception):
@@ -21,11 +19,6 @@ class Undecided(Exception):
 
 def decide(condition: Term, milliseconds: int) -> Term:
     """True, False, or what is left to evaluate in the entry state. It is equivalent to `condition`."""
-    with _mutex:
-        return _decide(condition, milliseconds)
-
-
-def _decide(condition: Term, milliseconds: int) -> Term:
     translation = _Translation(_context)
     solver = z3.SimpleSolver(ctx=translation.context)
     solver.set("timeout", milliseconds)

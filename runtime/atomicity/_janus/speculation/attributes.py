@@ -16,7 +16,7 @@ from atomicity._janus.speculation import harmless, locations
 from atomicity._janus.speculation.locations import Reach
 from atomicity._janus.speculation.values import CONTAINERS, FROZEN, addresses, special_method
 from atomicity._janus.views import ClassView, DictView, SlotsView, View
-from atomicity._sites import site_of
+from atomicity._sites import PROBES, site_of
 from atomicity._types import info_of
 
 # Types whose attribute hooks are the generic ones.
@@ -265,6 +265,8 @@ def put_generically(attempt: Attempt, reach: Reach, value: Any) -> None:
     descriptor = found.value
     if _is_opaque(attempt, owner) or info.is_local or info.is_class:
         raise _unsure(owner, name)
+    if info.is_module and PROBES not in info.dictionary(owner):
+        raise _unsure(owner, name)  # builtins and harmless functions are used without a view
     if _is_slot(found):
         if attempt.owns(owner):
             descriptor.__set__(owner, value)

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import inspect
-import os
 import sys
 from collections.abc import Iterator
 from types import CodeType, FrameType, FunctionType
 
-from atomicity import _real
 from atomicity._instrument.compiling import compile_module
 from atomicity._instrument.loader import Loaded, finder
 from atomicity._instrument.rewriter import Rewriter
+from atomicity._janus.preparing import preparing
 from atomicity._janus.speculation.rewriter import twin_rewriter
 from atomicity._sites import PROBES
-from atomicity._waiting.seam import held_up
 
 _ASYNCHRONOUS = inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR | inspect.CO_ITERABLE_COROUTINE
 
@@ -25,12 +23,6 @@ class Twins:
         self._twins: dict[int, tuple[CodeType, CodeType | None]] = {}
         self._originals: dict[int, tuple[CodeType, CodeType]] = {}
         self._by_value: dict[tuple[str, CodeType], CodeType] = {}
-        self.seconds = 0.0  # spent compiling
-        self.reset()
-
-    def reset(self) -> None:
-        self._mutex = _real.allocate_rlock()
-        self.is_compiling = False
 
     def of(self, function: FunctionType) -> FunctionType | None:
         """None if the function is not instrumented, or is a coroutine."""
@@ -63,14 +55,9 @@ class Twins:
         module, rewriter = finder.loaded.get(code.co_filename), finder.rewriter
         if module is None or rewriter not in module.code:
             return None
-        with held_up, self._mutex:
+        with preparing:
             if id(module.code[rewriter]) not in self._twins:
-                self.is_compiling, began = True, _real.monotonic()
-                try:
-                    self._compile(module, rewriter)
-                finally:
-                    self.seconds += _real.monotonic() - began
-                    self.is_compiling = False
+                self._compile(module, rewriter)
         # An earlier import of the same source made equal code.
         return self._twins.setdefault(id(code), (code, self._by_value.get((code.co_filename, code))))
 
@@ -124,5 +111,3 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
 
 
 twins = Twins()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=twins.reset)
