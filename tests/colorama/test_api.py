@@ -115,7 +115,8 @@ def test_a_run_keeps_nothing_alive_either(program):
 def test_without_enforcement_the_calls_do_nothing_and_load_no_runtime(tmp_path):
     script = (
         "import sys; from atomicity import colorama as c; x = c.color([]); c.colorcheck(x); "
-        "c.color_temp_release(x); c.color_reacquire(); c.color_release(); print('atomicity._run' in sys.modules)"
+        "c.color_temp_release(x); c.color_reacquire(); c.color_release()\n"
+        "print('atomicity._run' in sys.modules)"
     )
     assert python(tmp_path, "-c", script).output == "False\n"
 
