@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 from explore.support import run_pytest
-from programs import python
+from programs import python, write
 
 EXPECTED = {
     # The rule, the line, and the verified fix.
@@ -11,7 +11,7 @@ EXPECTED = {
     "test_inherited_lock": ("lost-update", "balance = self.balance", "hold `self._lock` over lines 21-22"),
     "test_lock_that_would_deadlock": ("lost-update", "total = self.total", None),
     "test_split_section": ("split-critical-section", "stock = self.stock", "make lines 49-52 atomic"),
-    "test_first_use": ("check-then-act", "if _catalog is None:", "hold a new lock, `_catalog_lock`"),
+    "test_first_use": ("check-then-act", "if _catalog is None:", "hold a new lock, `_state_lock`"),
     "test_deadlock": ("lock-order", "with self.here, self.there:", None),
     "test_endless_wait": ("lost-wakeup", "self._changed.wait()", None),
     "test_exception_in_a_worker": ("check-then-act", "if number in self.orders:", "hold `self._lock`"),
@@ -73,6 +73,50 @@ def test_applying_the_verified_edits_mends_their_tests(bugs, copy_of_the_cases):
     mended = [test for test, (_, _, fix) in EXPECTED.items() if fix and fix.startswith("hold")]
     finished = run_pytest(folder, "--atomicity-explore=10", "cases_of_bugs.py", "-k", " or ".join(mended))
     assert (finished.status, f"{len(mended)} passed" in finished.output) == (0, True), finished.output
+
+
+def test_two_bugs_in_one_test_and_a_subtest_are_mended_by_one_new_lock(tmp_path):
+    files = {
+        "tally.py": """
+            hits = misses = 0
+
+            def hit():
+                global hits
+                hits += 1
+
+            def miss():
+                global misses
+                misses += 1
+        """,
+        "test_it.py": """
+            import unittest
+            from concurrent.futures import ThreadPoolExecutor
+            import tally
+
+            def twice(job):
+                tally.hits = tally.misses = 0
+                with ThreadPoolExecutor(2) as pool:
+                    pool.submit(job), pool.submit(job)
+
+            def test_both():
+                twice(lambda: (tally.hit(), tally.miss()))
+                assert tally.hits == 2
+                assert tally.misses == 2
+
+            class TestMisses(unittest.TestCase):
+                def test_misses(self):
+                    twice(tally.miss)
+                    with self.subTest():
+                        assert tally.misses == 2
+        """,
+    }
+    found = run_pytest(write(tmp_path, files), "--atomicity-explore=20")
+    assert "2 failed" in found.output
+    assert [finding["fix"]["verified"] for finding in found.findings] == [True, True]
+    (tmp_path / "report.json").rename(tmp_path / "found.json")
+    python(tmp_path, "-m", "atomicity_cli", "report", "found.json", "--fix", "--unsafe-fixes")
+    assert (tmp_path / "tally.py").read_text().count("_state_lock") == 3
+    assert run_pytest(tmp_path, "--atomicity-explore=10").status == 0
 
 
 def test_without_a_fork_a_bug_of_first_use_is_lost_and_that_is_said(copy_of_the_cases):

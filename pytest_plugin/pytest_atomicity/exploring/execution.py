@@ -17,7 +17,7 @@ from typing import Any, Literal
 import pytest
 
 from atomicity._schedule.forking import Snapshot
-from atomicity._schedule.plans import Outcome, Plan
+from atomicity._schedule.plans import Failure, Outcome, Plan
 from atomicity._schedule.trial import Trial
 from atomicity_report.model import Report
 from atomicity_rules.runs.case import Case
@@ -168,9 +168,9 @@ class Execution:
     def _note_failure(self, report: pytest.TestReport, call: pytest.CallInfo[None] | None = None) -> None:
         """For what shows only in a report, as the failure of a `TestCase` or of a subtest does."""
         if self.trial is not None and report.failed:
-            self.trial.failed(
-                call.excinfo.value if call and call.excinfo else AssertionError("a subtest failed")
-            )
+            message = getattr(getattr(report.longrepr, "reprcrash", None), "message", "")
+            subtest = AssertionError(f"a subtest failed: {message}")
+            self.trial.failed(call.excinfo.value if call and call.excinfo else subtest)
 
     def _interact(self, call: pytest.CallInfo[None], report: pytest.TestReport) -> None:
         if not self._is_repeat and call.excinfo is not None and not call.excinfo.errisinstance(bdb.BdbQuit):
@@ -210,8 +210,9 @@ class Execution:
             return Outcome(doubt="the test did not get as far as its own fixtures")
         if any(report.skipped for report in self.reports):
             return replace(outcome, failure=None)
-        if outcome.failure is not None and outcome.failure.kind != "test":
-            self._fail(trial, outcome.failure.text)
+        # The failure of a subtest is in none of these reports, and a repeat has not logged it.
+        if outcome.failure is not None and (outcome.failure.kind != "test" or self._is_repeat):
+            self._fail(trial, outcome.failure)
         if self.plan.explains and outcome.has_failed:
             case = Case(trial.run, self.settings, frozenset(self._observing.session.test_paths))
             outcome.explanation = explain(case, trial, proposes=self._is_repeat)
@@ -220,12 +221,12 @@ class Execution:
             outcome.reports = [hook(config=config, report=report) for report in self.reports]
         return outcome
 
-    def _fail(self, trial: Trial, text: str) -> None:
+    def _fail(self, trial: Trial, failure: Failure) -> None:
         """Fail the test for what happened in its threads, though its own body may not have noticed."""
         failed = next((report for report in self.reports if report.failed), None)
-        error = trial.scheduler.endings.error
+        error, text = trial.scheduler.endings.error, failure.text
         if failed is not None or len(self.reports) < 3:
-            if failed is not None and text not in failed.longreprtext:
+            if failed is not None and failure.kind != "test" and text not in failed.longreprtext:
                 annotate(failed, text)
             return
 

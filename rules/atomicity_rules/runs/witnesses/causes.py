@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from atomicity._containers import Effect
 from atomicity._schedule.actors import BLOCK, Step
-from atomicity._schedule.endings import Endings
+from atomicity._schedule.endings import Endings, Stall
 from atomicity._schedule.trial import Trial
 from atomicity_report.merge import kin, short_name
 from atomicity_report.model import Finding, Fix, Place, Wait
@@ -150,9 +150,7 @@ def _endless_wait(
 ) -> Finding | None:
     # Those who wait for a task are stuck only because that one is.
     stalls = sorted(endings.stalls, key=lambda stall: (stall.wait.awaited is not None, not stall.is_awaited))
-    placed = [
-        (stall, place) for stall in stalls if (place := innermost(case, stall.stack, "waits here forever"))
-    ]
+    placed = [(stall, place) for stall in stalls if (place := _where_stuck(case, stall))]
     if not placed:
         return None
     stall, primary = placed[0]
@@ -167,7 +165,7 @@ def _endless_wait(
         for rival in crossing.rivals_of(crossing.opening, crossing.closing)[:1]
     ]
     waiters = (replace(place, message=f"{other.task.name} waits here") for other, place in placed[1:4])
-    frames = own_frames(stall.stack)
+    frames = own_frames(stall.stack) or own_frames(stall.task.started_at)
     return case.finding(
         "lost-wakeup",
         "error",
@@ -181,6 +179,11 @@ def _endless_wait(
         fix=Fix("check the condition and wait in one atomic step, and signal on every path that changes it"),
         witnessed=True,
     )
+
+
+def _where_stuck(case: Case, stall: Stall) -> Place | None:
+    started = innermost(case, stall.task.started_at, "the thread started here waits forever")
+    return innermost(case, stall.stack, "waits here forever") or started
 
 
 def _time_out(case: Case, trial: Trial) -> Finding | None:

@@ -102,7 +102,7 @@ def _with_lock(case: Case, spans: Sequence[Span], variable: str) -> Repair | Non
         return None
     if len(known[0]) > 1:  # which one is meant would be a guess
         return None
-    lock = _free_name(sources[0], variable) if is_new else known[0][0]
+    lock = _free_name(sources[0]) if is_new else known[0][0]
     edits: list[Edit] = []
     guards = []
     for source, span in zip(sources, spans, strict=True):
@@ -185,8 +185,9 @@ def _bases(source: Source, name: str) -> Iterator[ast.ClassDef]:
                 yield node
 
 
-def _free_name(source: Source, variable: str) -> str:
-    name, text = f"_{variable.lower() or 'shared'}_lock", "\n".join(source.lines)
+def _free_name(source: Source) -> str:
+    """The same for all fixes in a module: they can be applied together, and make no cycle of locks."""
+    name, text = "_state_lock", "\n".join(source.lines)
     while re.search(rf"\b{name}\b", text):
         name += "_"
     return name
