@@ -188,6 +188,25 @@ def test_a_comment_works_under_enforce_without_pytest(tmp_path):
     assert python(write(tmp_path, files), "-W", "error", "start.py").output == "8\n"
 
 
+def test_an_explicit_color_replaces_the_inferred_one_of_the_variable_that_holds_it(program):
+    outcome = program("""
+        early, late = colorama.color([], "early"), []
+        def fill():
+            if not early:
+                early.append(1)
+            return held()
+        def fill_late():
+            if not late:
+                late.append(1)
+            return held()
+        def main():
+            before = apart(fill, fill_late)
+            colorama.color(late, "late")
+            return before + apart(fill_late)
+    """)
+    assert outcome.result == [["early"], ["program.late"], ["late"]]
+
+
 def test_a_recolored_object_takes_its_containers_along(program):
     outcome = program("""
         class Box:

@@ -115,6 +115,8 @@ def _nestings(project: Project) -> Iterator[_Nesting]:
             held = sections.held(function, inner.event)
             if inner.color.inferred or held.get(inner.color, inner) is not inner or (inner.color in entered):
                 continue
+            if sections.is_held_by_callers(function, inner.color):
+                continue
             entered.update([inner.color] if inner.is_own else [])
             holds = project.bodies[function].holds.get(inner.event.index, ())
             guards: set[object] = {*project.callers.locks(function), *(hold.lock for hold in holds)}
@@ -122,7 +124,8 @@ def _nestings(project: Project) -> Iterator[_Nesting]:
                 if outer is inner:
                     break
                 is_same_kind = color.name == inner.color.name
-                if color.inferred or outer.event is inner.event and outer.place == inner.place:
+                # A color that has only been checked is taken away at no loss, should it be in a cycle.
+                if color.inferred or outer.event is inner.event:
                     continue
                 if not is_same_kind or _may_be_swapped(project, function, color, inner.color):
                     yield _Nesting(function, outer, inner, frozenset(guards))
@@ -131,7 +134,6 @@ def _nestings(project: Project) -> Iterator[_Nesting]:
 
 
 def _may_be_swapped(project: Project, function: Function, one: Color, other: Color) -> bool:
-    """Two objects that are both parameters, as in a transfer, of a function that threads are seen to run."""
+    """Two objects that are both parameters, as in a transfer, of a function with which a thread begins."""
     are_given = all(len(color.holder) == 1 and color.holder[0][0] == "p" for color in (one, other))
-    reaches = project.sharing.reaches.of.get(function, ())
-    return are_given and any(reach.side.reason.kind == "thread" for reach in reaches)
+    return are_given and function in project.callers.spawned

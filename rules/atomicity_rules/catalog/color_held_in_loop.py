@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from atomicity_analyzer.facts import Event, Function, Op
 from atomicity_analyzer.local import control_deps
+from atomicity_analyzer.operations import WRITES
 from atomicity_analyzer.refs import is_stable, last_name
 from atomicity_report.model import Finding
 from atomicity_rules.rule import Rule
@@ -39,8 +40,8 @@ class ColorHeldInLoop(Rule):
     A loop that waits on a queue, an event or a condition gives its colors up there, and needs nothing.
 
     ## Limits
-    From source, the loop must be a `while` that has no way out, or sleeps, or waits for something that
-    it does not change itself. A run also reports a color that is held over a long sleep or a call that
+    From source, the loop must be a `while` that has no way out, or sleeps, or can go round without
+    changing what it tests. A run also reports a color that is held over a long sleep or a call that
     blocks outside Python. For an inferred color it is a note. `--fix` adds the release.
     """
 
@@ -90,6 +91,8 @@ def _is_open_ended(function: Function, head: Event, inside: list[Event]) -> bool
     exits = [e for e in inside if e.op in (Op.RETURN, Op.RAISE) or (e.key == "break" and e in own)]
     if head.key == "forever" and not exits:
         return not head.context.attempts  # an exception may be its way out
+    if head.key == "forever" and _can_idle(function, inside, exits):
+        return True
     test = next(event for event in own if event.op is Op.DECIDE and event.key == "while")
     deciding = test.deps.union(*(control_deps(function, event) for event in exits))
     polled = [event for event in inside if event.index in deciding and event.op is not Op.BASE]
@@ -97,6 +100,20 @@ def _is_open_ended(function: Function, head: Event, inside: list[Event]) -> bool
         "unknown" not in repr(test.test)
         and bool(polled)
         and all(_is_signal(function, e, inside) for e in polled)
+    )
+
+
+def _can_idle(function: Function, inside: list[Event], exits: list[Event]) -> bool:
+    """Whether one way through the loop only looks at shared data, and so is taken until another task acts."""
+    effects = [event for event in inside if event.op is Op.CALL or event.op in WRITES] + exits
+    common = set.intersection(*({guard[:2] for guard in event.context.guards} for event in effects))
+    decisions = (function.events[index] for index, _ in common)
+    return any(
+        decision.key == "if"
+        and decision in inside
+        and "unknown" not in repr(decision.test)
+        and any(index > inside[0].index for index in decision.deps)
+        for decision in decisions
     )
 
 

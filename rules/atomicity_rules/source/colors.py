@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from atomicity_analyzer.facts import Function, Module
+from atomicity_analyzer.operations import BINDINGS
 from atomicity_analyzer.refs import is_stable, show
 from atomicity_report.model import Finding, Fix, Place
 from atomicity_rules.source import wording
@@ -47,7 +48,7 @@ def target(use: Use) -> str:
 
 
 def is_object(use: Use) -> bool:
-    return use.kind == "check"
+    return use.kind == "check" or use.trail[-1].event.op not in BINDINGS
 
 
 def inside(use: Use, message: str) -> list[Place]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import types
 import weakref
@@ -144,7 +145,7 @@ class Colors:
         for placed in inferred:
             is_own = placed[1].scope == "instance"
             color = _own_color(placed, id(owner), shadow) if is_own else self._shared_color(placed)
-            fields |= dict.fromkeys(placed[1].fields, color)
+            fields |= {name: color for name in placed[1].fields if not _is_painted(_value_in(owner, name))}
         return Coloring(None, fields | (explicit.fields if explicit else {}))
 
     def _of_cell(self, shadow: Shadow, path: str) -> Coloring:
@@ -230,6 +231,21 @@ def _value_in(owner: object, key: object) -> object:
     if type(key) is not str or type(owner) is types.CellType:
         return MISSING
     return owner.get(key, MISSING) if type(owner) is dict else peek(owner, key)
+
+
+def _is_painted(value: object) -> bool:
+    coloring = palette.colorings.get(id(value))
+    return coloring is not None and coloring.whole is not None
+
+
+def holds_painted(variable: Variable) -> bool:
+    """Whether the program has colored what is in a variable, which then needs no inferred color."""
+    owner = owner_of(variable.shadow)
+    if type(owner) is not types.CellType:
+        return _is_painted(_value_in(owner, variable.key))
+    with contextlib.suppress(ValueError):  # an empty cell
+        return _is_painted(owner.cell_contents)
+    return False
 
 
 def _new_color(placed: Placed, owner: str = "") -> Color:

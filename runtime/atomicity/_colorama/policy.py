@@ -12,7 +12,7 @@ from atomicity import _tasks
 from atomicity._colorama import declarations, hooks, palette, probes
 from atomicity._colorama.arbiter import Arbiter
 from atomicity._colorama.audit import Audit
-from atomicity._colorama.colors import Colors
+from atomicity._colorama.colors import Colors, holds_painted
 from atomicity._colorama.matching import Matcher
 from atomicity._colorama.palette import Color
 from atomicity._colorama.sections import Entry, Holder, Section, is_at_work
@@ -147,6 +147,8 @@ class Colorama(Policy):
             # All of a dictionary whose keys have colors.
             for color in coloring.checked:
                 self._use(holder or self.holder(task), color, site, variable, operation)
+            return False
+        if self.is_colored and color.inferred and not variable.is_item and holds_painted(variable):
             return False
         holder = holder or self.holder(task)
         if self._use(holder, color, site, variable, operation).inner is not None:
