@@ -105,11 +105,11 @@ def speed(folder):
     print(
         "| Work | JANUS on two threads, times the plain loop's speed | A plain pool of two |\n|---|---|---|"
     )
-    for work in ("hashing", "compression"):
+    for work in ("hashing", "compression", "pure Python"):
         seconds, states = [[] for _ in ways], []
         for _ in range(5):
             for (module, run), times in zip(ways, seconds, strict=True):
-                tasks, state = module["outside_the_gil"](work, blocks)
+                tasks, state = module["archiving"](work, blocks)
                 start = time.perf_counter()
                 run(tasks)
                 times.append(time.perf_counter() - start)
@@ -117,7 +117,7 @@ def speed(folder):
         if any(state != states[0] for state in states[1::3]):
             sys.exit(f"{work} gave another result than in sequence")
         loop, transactions, pool = map(min, seconds)
-        print(f"| {work} | {loop / transactions:.2f} | {loop / pool:.2f} |", flush=True)
+        print(f"| {work} | {loop / transactions:.3g} | {loop / pool:.3g} |", flush=True)
 
 
 def main():

@@ -180,7 +180,7 @@ class Archive:
         self.bytes = 0
 
 
-def outside_the_gil(work, blocks):
+def archiving(work, blocks):
     archive = Archive()
 
     def hashing(number, block):
@@ -195,5 +195,9 @@ def outside_the_gil(work, blocks):
         archive.digests[number] = zlib.crc32(packed)
         archive.bytes += len(packed)
 
-    task = {"hashing": hashing, "compression": compression}[work]
+    def counting(number, block):
+        for byte in block[:1000]:
+            archive.bytes += byte
+
+    task = {"hashing": hashing, "compression": compression, "pure Python": counting}[work]
     return [partial(task, *pair) for pair in enumerate(blocks)], lambda: vars(archive)

@@ -7,6 +7,7 @@ import pytest
 
 from atomicity._instrument.loader import finder
 from programs import FIXTURES, ROOT, load, observe
+from schedules import apart
 
 SCENARIOS = sorted((FIXTURES / "runs").glob("*.py"))
 
@@ -61,6 +62,18 @@ def test_64_threads_lose_no_update_and_the_race_is_still_reported(bench):
     [finding] = ran.notes("lost-update").values()
     assert (finding.severity, finding.notes[-1][:16]) == ("error", "JANUS kept lines")
     assert list(ran.notes("transaction-conflict")) == ["Account.balance"]
+
+
+def test_a_run_that_grows_too_costly_lets_its_threads_go(bench):
+    source = """
+    cells = [[0] for _ in range(100)]
+    def visit():
+        print(end="")
+        return sum(cell[0] + 1 for cell in cells)
+    """
+    program = bench.program(source)
+    ran = bench.enforced(lambda: [apart(program.visit) for _ in range(3)], max_accesses=50)
+    assert (ran.outcome, ran.stats["commits"]) == ([[100]] * 3, 1)
 
 
 def test_elided_locks_keep_a_task_speculative(bench):

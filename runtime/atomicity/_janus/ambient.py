@@ -53,7 +53,7 @@ class Ambient(Engine):
         super().__init__(run)
         self.members: dict[Member, None] = {}
         self.unprotected: set[Variable] = set()
-        self.is_finished = False
+        self.is_finished = self.has_stood_down = False
         # For each task outside that is letting time pass: from when on it expects to see progress.
         self._expecting: dict[Task, float] = {}
 
@@ -69,6 +69,10 @@ class Ambient(Engine):
             self.conclude(member)
             if self.tally.counts["commits"] > _COMMITS_STUDIED:
                 self.detector.most_compared = 1
+
+    def stand_down(self) -> None:
+        """As at the end of the run: attempts commit, and nobody keeps the turn."""
+        self.is_finished = self.has_stood_down = True
 
     def finish(self) -> None:
         self.is_finished = True

@@ -117,6 +117,9 @@ class Transactions(Colorama):
         self.run.events[:] = [event for event in self.run.events if not isinstance(event, ColorDeadlock)]
         self.run.events += self.engine.collisions.values()
 
+    def stand_down(self) -> bool:
+        return False
+
     def warnings(self) -> list[str]:
         return [*super().warnings(), *self.engine.tally.notices]
 

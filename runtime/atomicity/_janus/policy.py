@@ -47,6 +47,8 @@ class Janus(Policy):
             return self._ambient
 
     def body(self, task: Task, function: Callable[..., Any]) -> Callable[..., Any]:
+        if self.ambient.has_stood_down:
+            return function
         if type(function) is types.MethodType:
             if type(function.__self__) is Worker:
                 return function
@@ -58,11 +60,17 @@ class Janus(Policy):
         if self._ambient is not None:
             self._ambient.finish()
 
+    def stand_down(self) -> bool:
+        """`janus.run` goes on as before, since twins and its turn do not need the probes to be on."""
+        self.ambient.stand_down()
+        return True
+
     def warnings(self) -> list[str]:
         return [text for event in self.run.events if isinstance(event, Tally) for text in event.notices]
 
     def protected(self, variable: Variable, sites: Sequence[Site]) -> bool:
-        return self._ambient is not None and variable.gate not in self._ambient.unprotected
+        ambient = self._ambient
+        return ambient is not None and not ambient.has_stood_down and variable.gate not in ambient.unprotected
 
     def access(self, task: Task, site: Site, variable: Variable, operation: Operation, key: Hashable) -> bool:
         ambient, member = self._ambient, local.member

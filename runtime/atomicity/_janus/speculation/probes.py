@@ -233,7 +233,17 @@ def _load_name(store: Any, name: str, site: str) -> tuple[Any] | None:
 
 
 def load_global(name: str, site: str) -> tuple[Any] | None:
-    return None if local.attempt is None else _load_name(_frame(1).f_globals, name, site)
+    attempt = local.attempt
+    if attempt is None:
+        return None
+    namespace = _frame(1).f_globals
+    # Most globals are functions, modules and constants, which are read again and again.
+    view = attempt.views.get((id(namespace), DictView))
+    last = view.last.get(name) if view is not None and not (site and attempt.engine.is_observed) else None
+    if last is not None and last.name == "get" and last.result is not ABSENT:
+        attempt.last_read = None
+        return (last.result,)
+    return _load_name(namespace, name, site)
 
 
 def load_cell(name: str, site: str, closure: Any) -> tuple[Any] | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dis
 import inspect
 import sys
 from collections.abc import Iterator
@@ -73,21 +74,28 @@ class Twins:
         fresh = [complaint for complaint in complaints if complaint not in finder.complaints]
         twins = {_identity(twin): twin for twin in _nested(code) if _is_twin(twin)}
         finder.complaints += [f"JANUS cannot speculate in it, since {complaint}" for complaint in fresh]
+        self._twins.update({id(twin): (twin, twin) for twin in twins.values()})
         top = module.code[rewriter]
         for original in _nested(top):
             identity = _identity(original)
             twin = None if identity is None else twins.get(identity)
+            if twin is None and _only_returns_a_constant(original):
+                twin = original
             self._twins[id(original)] = original, twin
             if twin is not None:
                 self._originals[id(twin)] = twin, original
                 self._by_value[module.path, original] = twin
-                self._twins[id(twin)] = twin, twin
         self._twins[id(top)] = top, None
 
 
 def _is_twin(code: CodeType) -> bool:
     """Code that could not be rewritten comes back plain, and must never pass for a twin."""
     return {PROBES, "janus"} <= {*code.co_names} and not code.co_flags & _ASYNCHRONOUS
+
+
+def _only_returns_a_constant(code: CodeType) -> bool:
+    """Such a lambda has no position to be known by, and needs no twin."""
+    return [each.opname for each in dis.get_instructions(code)] == ["RESUME", "RETURN_CONST"]
 
 
 def _identity(code: CodeType) -> object:
