@@ -21,6 +21,7 @@ from atomicity_rules.runs.session import corroborate, summary
 from atomicity_rules.settings import Settings, unknown
 
 _PARTS_PER_MERGE = 2000
+_STOPPED = "the test run stopped early, so these are the findings so far"
 _UNFINISHED = (pytest.ExitCode.INTERRUPTED, pytest.ExitCode.INTERNAL_ERROR)
 
 
@@ -33,7 +34,8 @@ class Reporting:
         self._parts = [Report(stats={"tests": 0, "threaded_tests": 0}, scope=Scope(modes=[settings.mode]))]
         self._report: Report | None = None
         self._written: list[Path] = []
-        self._silent = self._interrupted = False
+        self._saved: set[object] = set()
+        self._silent = self._interrupted = self._stopped = self._fails_run = False
         # Lines that other parts of the plugin want below the findings, from the merged statistics.
         self.summaries = [summary]
         if settings.baseline is not None:
@@ -56,6 +58,27 @@ class Reporting:
         self._parts.append(part)
         if len(self._parts) >= _PARTS_PER_MERGE:
             self._parts = [merge(self._parts)]
+        causes = {(finding.rule, finding.path, finding.line, finding.severity) for finding in part.findings}
+        if not causes <= self._saved:
+            self._saved |= causes
+            self._checkpoint()
+
+    def _checkpoint(self) -> None:
+        """A run that is killed leaves this behind, and not an earlier run's report."""
+        if self._outputs:
+            self._write(self._reviewed(merge([*self._parts, Report(problems=[_STOPPED])])))
+
+    def _reviewed(self, raw: Report) -> Report:
+        try:
+            return review(raw, self._settings)
+        except UserError as error:
+            report = review(raw, replace(self._settings, baseline=None))
+            report.problems.append(str(error))
+            return report
+
+    def pytest_sessionstart(self, session: pytest.Session) -> None:
+        if not session.config.option.collectonly:
+            self._checkpoint()
 
     def pytest_report_header(self) -> str:
         return f"atomicity: {self._settings.mode}"
@@ -74,6 +97,7 @@ class Reporting:
             self.add(Report(problems=[f"worker {node.gateway.id} crashed, and its last test was not judged"]))
 
     def pytest_keyboard_interrupt(self, excinfo: pytest.ExceptionInfo[BaseException]) -> None:
+        self._stopped = True  # `pytest.exit` comes this way too
         self._interrupted = excinfo.type is KeyboardInterrupt
 
     @pytest.hookimpl(trylast=True)
@@ -81,23 +105,21 @@ class Reporting:
         if self._silent or session.config.option.collectonly:
             return
         raw = merge(self._parts)
-        if session.exitstatus in _UNFINISHED or session.shouldfail:
-            raw.problems.append("the test run stopped early, so these are the findings so far")
+        if session.exitstatus in _UNFINISHED or session.shouldfail or self._stopped:
+            raw.problems.append(_STOPPED)
         if not self._interrupted:
             raw = corroborate(raw, self._settings)
         raw.stats["notices"] = [*raw.stats.get("notices", ()), *_blind_spots(raw.stats)]
-        try:
-            report = review(raw, self._settings)
-        except UserError as error:
-            report = review(raw, replace(self._settings, baseline=None))
-            report.problems.append(str(error))
+        report = self._reviewed(raw)
         self._write(report)
         save_last_run(report, self._settings)
         self._report = report
         if session.exitstatus == pytest.ExitCode.OK:
             session.exitstatus = pytest.ExitCode(exit_code(report, self._fail_on))
+            self._fails_run = session.exitstatus != pytest.ExitCode.OK
 
     def _write(self, report: Report) -> None:
+        self._written = []
         view = view_for(self._settings, self._fail_on, cwd=self._directory)
         for name, path in self._outputs:
             try:
@@ -123,10 +145,26 @@ class Reporting:
         )
         lines = [f"{tests}; {modules} instrumented besides the tests"]
         lines += [line for lines_of in self.summaries for line in lines_of(stats)]
+        lines += self._how_to_fix(report)
         for line in (*lines, *(f"wrote {path}" for path in self._written)):
             terminalreporter.line(printable(line))
         for notice in stats["notices"]:
             terminalreporter.line(printable(notice), yellow=True, bold=True)
+        if self._fails_run:
+            cause = "the report is incomplete" if report.problems else f"fail-on is {self._fail_on}"
+            terminalreporter.line(
+                f"atomicity fails this run, though no test failed: {cause}", red=True, bold=True
+            )
+
+    def _how_to_fix(self, report: Report) -> Iterator[str]:
+        shown = view_for(self._settings, self._fail_on).visible(report)
+        fixes = [finding.fix for finding in shown if finding.fix and finding.fix.edits]
+        if fixes:
+            saved = next((path for name, path in self._outputs if name == "json"), None)
+            first = "" if saved else "add --atomicity-report=json:FILE, then "
+            flags = "--fix --unsafe-fixes" if any(fix.unsafe for fix in fixes) else "--fix"
+            command = f"atomicity report {saved or 'FILE'} {flags}"
+            yield f"to apply {count(len(fixes), 'fix', 'fixes')}: {first}{command}"
 
 
 def _blind_spots(stats: dict[str, Any]) -> Iterator[str]:

@@ -77,6 +77,9 @@ class Settings:
         list, [], "Modules that rely on enforcement on purpose: what the policy protects there is no finding."
     )
     elide_locks: bool = _setting(bool, False, "The program's own mutexes do nothing. Implies `managed`.")
+    max_accesses: int = _setting(
+        int, 200_000, "Recorded accesses after which a test goes on unobserved; 0 means no limit."
+    )
     seed: int = _setting(int, 0, "Seeds every random choice.")
     delay_probability: float = _setting(float, 0.0, "The chance of a delay before an access.", maximum=1)
     delay_max: float = _setting(float, 0.001, "The longest such delay, in seconds.")

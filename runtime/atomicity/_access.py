@@ -85,8 +85,12 @@ def _touch(
             armed &= run.policy.access(task, site, variable, operation, plain_key)
         armed &= context is task.context
     ticket = site.key, task.context
-    if ticket not in passes:
+    if not run.observes:
+        if len(passes) > _MOST_PASSES:
+            passes.clear()
+    elif ticket not in passes:
         _record(run, task, site, variable, operation, owner, key, new)
+        run.recorded_one()
         if task.budget[site.key] < FULLY_RECORDED:
             armed, ticket = False, None  # type: ignore[assignment]
         elif len(passes) > _MOST_PASSES:
@@ -134,7 +138,9 @@ def _record(
 
 def _label(shadow: Shadow, variable: Variable, site: Site) -> None:
     if not shadow.label:
-        shadow.label = variable_name(variable, site) + ("[...]" if variable.is_item else "")
+        name = variable_name(variable, site)
+        # Only once, or the names along a linked list would take quadratic space.
+        shadow.label = f"{name}[...]" if variable.is_item and not name.endswith("[...]") else name
 
 
 def variable_name(variable: Variable, site: Site) -> str:

@@ -53,6 +53,10 @@ class Policy:
     def finish(self) -> None:
         """The run is over: let go of every task, and leave events and counts on the run."""
 
+    def stand_down(self) -> bool:
+        """The run has grown too costly. True if from now on the probes may be off and tasks go unhindered."""
+        return False
+
     def warnings(self) -> list[str]:
         """After the run: what `enforce` tells a program that has no report to read."""
         return []
@@ -98,6 +102,9 @@ class Policy:
 
 class _Detect(Policy):
     sees_constants = False
+
+    def stand_down(self) -> bool:
+        return True
 
 
 class Scheduler(Protocol):

@@ -25,7 +25,7 @@ from atomicity._run import state
 from atomicity._sites import PROBES, site_of
 from atomicity._tasks import Token, current, local
 from atomicity._types import MISSING, SCALARS, info_of, known_types
-from atomicity._waiting import locks
+from atomicity._waiting import locks, other_locks
 
 # False while one task has the process to itself.
 on = False
@@ -38,6 +38,7 @@ setattr(builtins, PROBES, state.probes)
 _find_shadow = shadows.get
 _find_type = known_types.get
 _frame = sys._getframe
+_Lock, _RLock = locks.Lock, locks.RLock
 
 
 def read(owner: Any, site: str) -> Any:
@@ -288,7 +289,11 @@ def cell_name(site: str, closure: Any, *evaluated: Any) -> Name:
 def enter(manager: Any) -> Any:
     """`with enter(manager):`, for a lock that was made without our knowing."""
     cls = type(manager)
-    return locks.adopt(manager) if cls is _thread.LockType or cls is _thread.RLock else manager
+    if cls is _Lock or cls is _RLock:
+        return manager
+    if cls is _thread.LockType or cls is _thread.RLock:
+        return locks.adopt(manager)
+    return other_locks.entering(manager) if on else manager
 
 
 def named(value: Any, name: str) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import random
 import traceback
@@ -24,6 +25,7 @@ COMMON_SETTINGS: dict[str, Any] = {
     "delay.probability": 0.0,
     "delay.max": 0.001,
     "seed": 0,
+    "max-accesses": 200_000,
 }
 
 
@@ -76,6 +78,7 @@ class Run:
         self.places: dict[str, set[tuple[str, int]]] = {}
         self.failures: list[str] = []
         self.task_count = 0
+        self.thread_numbers = itertools.count(1)
         self.lock_uses = 0
         self.began = _real.monotonic()
         self.elides_locks: bool = self.settings["elide-locks"]
@@ -83,6 +86,10 @@ class Run:
         # Whether a probe may skip an access that it has seen before.
         self.skips = scheduler is None and not self.delay_probability
         self.plain_locks = scheduler is None and not self.elides_locks
+        # Past `max-accesses` the observer stops, and the policy too unless the program relies on it.
+        self.observes = True
+        self.stood_down = False
+        self.is_relied_on = bool(self.elides_locks or self.settings.get("managed"))
         self.policy = policy(self)
         self.on = False
         self.main = _tasks.become_main()
@@ -143,8 +150,17 @@ class Run:
             task.refresh()
 
     def _switch(self, on: bool) -> None:
-        self.on = on
-        state.switch(on)
+        self.on = on and not self.stood_down
+        state.switch(self.on)
+
+    def recorded_one(self) -> None:
+        limit = self.settings["max-accesses"]
+        if limit and self.observer.recorded >= limit and self.scheduler is None and self.observes:
+            self.observes = False
+            if not self.is_relied_on and self.policy.stand_down():
+                self.stood_down = True
+                self._switch(False)
+                _memory.unpin_all()
 
     def keep_on(self) -> None:
         """Probe from here to the end of the run, even while there is only one task."""

@@ -46,7 +46,9 @@ def prepare(mode: str, given: Mapping[str, Any]) -> Run:
             "no module is instrumented, so nothing is enforced; call atomicity.install() before importing"
         )
         warnings.warn(message, RuntimeWarning, stacklevel=4)
-    return Run(mode, settings, outer.hint_source if outer else None)
+    run = Run(mode, settings, outer.hint_source if outer else None)
+    run.is_relied_on = mode != "detect"
+    return run
 
 
 def _spelling(key: str) -> str:

@@ -28,6 +28,8 @@ def test_mama_prevents_the_bug_and_still_reports_it(project):
     assert finding["tests"] == ["test_bank.py::test_deposits"]
     assert finding["fix"]["edits"]
     assert "MAMA kept lines 10-12 atomic in this run" in finished.output
+    assert "atomicity fails this run, though no test failed: fail-on is error" in finished.output
+    assert "report.json --fix --unsafe-fixes" in finished.output
     assert finished.report["stats"]["mama"]["synchronization"]["join"] == {
         "places": ["bank.py:24"],
         "dynamic": 2,
@@ -302,6 +304,14 @@ def test_a_crashed_worker_loses_no_earlier_finding(project):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends itself a POSIX signal")
+@pytest.mark.parametrize("ending", ["os._exit(0)", "pytest.exit('enough', returncode=0)"])
+def test_a_run_that_is_cut_off_leaves_its_findings_and_is_not_clean(project, ending):
+    write(project, {"test_zz.py": f"import os, pytest\n\ndef test_end():\n    {ending}\n"})
+    finished = run_pytest(project, "--atomicity=detect")
+    assert finished.rules == ["lost-update"]
+    assert finished.report["problems"] == ["the test run stopped early, so these are the findings so far"]
+
+
 def test_ctrl_c_ends_the_run_with_the_findings_so_far(project):
     test = """
         import os, signal, threading, bank

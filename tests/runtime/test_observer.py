@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from programs import FIXTURES, observe
+from programs import FIXTURES, observe, write
 
 FILES = sorted((FIXTURES / "runs").glob("*.py"))
 
@@ -80,3 +80,65 @@ def test_what_happened_is_witnessed(runtime, file, name):
 def test_a_harmless_race_is_a_note(runtime):
     findings = observe(FIXTURES / "runs/check_then_act.py", "lazy_value_ok").findings
     assert [(finding.rule, finding.severity) for finding in findings] == [("check-then-act", "note")]
+
+
+LONG = """
+    from schedules import twice
+
+    class Node:
+        value = 0
+
+    def main():
+        early, nodes, late = Node(), [Node() for _ in range(300)], Node()
+
+        def work():
+            for node in nodes:
+                node.value = 1
+
+        def bump():
+            early.value += 1
+
+        def bump_later():
+            late.value += 1
+
+        twice(bump), twice(work), twice(bump_later)
+"""
+
+
+@pytest.mark.parametrize(
+    ("mode", "settings", "races", "notice"),
+    [
+        ("detect", {"max_accesses": 0}, 2, None),
+        ("detect", {"max_accesses": 100}, 1, "was not observed past its first 100 "),
+        ("mama", {"max_accesses": 100}, 1, "was not observed or enforced past"),
+        ("mama", {"max_accesses": 100, "managed": ["other"]}, 1, "was not observed past"),
+    ],
+)
+def test_a_run_that_grows_too_long_keeps_its_findings_and_says_so(
+    runtime, tmp_path, mode, settings, races, notice
+):
+    outcome = observe(write(tmp_path, {"long.py": LONG}) / "long.py", mode=mode, **settings)
+    assert outcome.rules == ["lost-update"] * races
+    assert [notice in text for text in outcome.stats.get("notices", [])] == ([True] if notice else [])
+
+
+def test_names_do_not_grow_along_a_linked_list(runtime, tmp_path):
+    program = """
+        from schedules import twice
+
+        def main():
+            links = [[None] for _ in range(6)]
+
+            def chain():
+                for link, following in zip(links, links[1:]):
+                    link[0] = following
+                for link in links:
+                    link.append(0)
+
+            twice(chain)
+    """
+    run = observe(write(tmp_path, {"chain.py": program}) / "chain.py").run
+    labels = {
+        found.access.variable.shadow.label for same in run.observer.conflicts.values() for found in same
+    }
+    assert max(label.count("[...]") for label in labels) == 1

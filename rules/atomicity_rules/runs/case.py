@@ -23,7 +23,7 @@ from atomicity_rules.runs.regions import Pair, Region, pairs_of, regions_ending_
 from atomicity_rules.runs.syntax import Point, own_frames, point_of_frame, point_of_site
 from atomicity_rules.settings import Settings
 
-_MOST_FRAMES = 6
+_MOST_FRAMES = 30
 
 
 @dataclass

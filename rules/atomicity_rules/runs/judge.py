@@ -70,10 +70,18 @@ def judge(run: Run, settings: Settings, test: str = "", test_paths: frozenset[st
     except Exception as error:
         run.fail(error)
         report.problems = list(run.failures)
+    if not run.observes:
+        report.stats["notices"] = [_cut_short(run, test or "The program")]
     if test:
         report.findings = [replace(finding, tests=(test,)) for finding in report.findings]
     inner = [judge(other, settings, test, test_paths) for other in run.inner_runs]
     return merge([report, *inner]) if inner else report
+
+
+def _cut_short(run: Run, name: str) -> str:
+    lapsed = "observed or enforced" if run.stood_down and run.mode != "detect" else "observed"
+    limit = f"{run.settings['max-accesses']:,} recorded accesses"
+    return f"{name} was not {lapsed} past its first {limit}; the setting max-accesses moves that limit."
 
 
 def _root_causes(verdicts: Iterable[Verdict]) -> list[Verdict]:

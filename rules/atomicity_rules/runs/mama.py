@@ -6,6 +6,7 @@ from typing import Any
 
 from atomicity._mama.events import Break, Contention, Serialization
 from atomicity._run import Run
+from atomicity_report.formats.view import count
 from atomicity_report.model import Finding, Fix, Severity, Stack, Wait
 from atomicity_rules.runs.annotating import annotation
 from atomicity_rules.runs.case import Case, Verdict, name_at
@@ -13,6 +14,7 @@ from atomicity_rules.runs.locks.wording import innermost, others
 
 TITLE = "MAMA"
 _MOST_SERIALIZATIONS = 3
+_MOST_NAMED = 10
 _STALLS = {
     "cycle": "tasks each hold a variable that the next one needs: {names}",
     "polling": "a task keeps {names} while it polls, and the task that would end the polling needs it",
@@ -130,7 +132,7 @@ def statistics(case: Case, test: str) -> dict[str, Any]:
         places = sorted(f"{case.path(path)}:{line}" for path, line in run.places.get(kind, ()))
         return {"places": places, "dynamic": counts.get(kind, 0)}
 
-    broken = any(isinstance(event, Break) and not event.raised for event in run.events)
+    broken = run.stood_down or any(isinstance(event, Break) and not event.raised for event in run.events)
     return {
         "synchronization": {kind: row(kind) for kind in _SYNCHRONIZATION},
         "deadlocks": {
@@ -144,14 +146,17 @@ def statistics(case: Case, test: str) -> dict[str, Any]:
 
 def summary(stats: dict[str, Any]) -> Iterator[str]:
     def cell(row: dict[str, Any]) -> str:
-        return f"{len(row['places'])}/{row['dynamic']}"
+        return (
+            f"{row['dynamic']} at {count(len(row['places']), 'place', 'places')}" if row["dynamic"] else "0"
+        )
 
     used = [f"{kind} {cell(row)}" for kind, row in stats["synchronization"].items() if row["dynamic"]]
     deadlocks = stats["deadlocks"]
-    yield f"synchronization (places/uses): {', '.join(used) or 'none'}"
+    yield f"the program's own synchronization: {', '.join(used) or 'none'}"
     yield (
-        f"MAMA deadlocks: safe {deadlocks['safe']}, liveness {cell(deadlocks['liveness'])}, "
-        f"performance {cell(deadlocks['performance'])}"
+        f"MAMA's locks changed hands: safely {deadlocks['safe']}, "
+        f"for liveness {cell(deadlocks['liveness'])}, for performance {cell(deadlocks['performance'])}"
     )
-    if stats["atomicity_broken_in"]:
-        yield f"MAMA had to break atomicity in: {', '.join(stats['atomicity_broken_in'])}"
+    if broken := stats["atomicity_broken_in"]:
+        more = f", and {len(broken) - _MOST_NAMED} more" if len(broken) > _MOST_NAMED else ""
+        yield f"MAMA had to break atomicity in: {', '.join(broken[:_MOST_NAMED])}{more}"

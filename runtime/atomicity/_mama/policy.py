@@ -82,6 +82,11 @@ class Mama(Policy):
             for kind, sites in arbiter.places.items():
                 run.places[kind] = {(site.path, site.line) for site in sites}
 
+    def stand_down(self) -> bool:
+        with self._section:
+            self._finished = self._arbiter.changed = True
+        return True
+
     def warnings(self) -> list[str]:
         return [
             f"{broken}; atomicity was broken" for broken in self._arbiter.breaks.values() if not broken.raised
@@ -90,7 +95,7 @@ class Mama(Policy):
     def protected(self, variable: Variable, sites: Sequence[Site]) -> bool:
         breaks = self._arbiter.breaks.values()
         lost = (contention.variable for broken in breaks for contention in broken.contentions)
-        return not any(other.gate is variable.gate for other in lost)
+        return not self.run.stood_down and not any(other.gate is variable.gate for other in lost)
 
     def access(self, task: Task, site: Site, variable: Variable, operation: Operation, key: Hashable) -> bool:
         writes = operation.writes
@@ -164,7 +169,10 @@ class Mama(Policy):
                 if request.granted or self._arbiter.try_grant(request):
                     return True
                 self._section.sleepers.append(sleeper)
-            if not sleeper.acquire(True, _TICK):
+                # Changes wake a waiter anyway. Looking for a stall is left to the first of a crowd.
+                crowd = len(self._arbiter.requests)
+                ticks = 1 + crowd // 16 if request.lock.queue[0] is request else crowd
+            if not sleeper.acquire(True, _TICK * ticks):
                 with self._section, contextlib.suppress(ValueError):
                     self._section.sleepers.remove(sleeper)
         return False

@@ -55,7 +55,7 @@ class _Waiter:
 
 def note_signal(task: Task, verb: str, primitive: object) -> None:
     run = state.run
-    if run is not None and run.on:
+    if run is not None and run.on and run.observes:
         run.locking.signalling(task, verb, primitive)
 
 

@@ -160,7 +160,7 @@ class Mutex:
     def _observe(self, task: Task, run: Run, frame: FrameType, may_hang: bool) -> None:
         if self.is_own:
             run.places.setdefault("locks", set()).add((frame.f_code.co_filename, frame.f_lineno))
-        if may_hang and run.on and task.kind != "tool":
+        if may_hang and run.on and run.observes and task.kind != "tool":
             run.locking.acquiring(task, self)
 
     def _wait(self, task: Task, blocking: bool, timeout: float) -> bool:
@@ -181,6 +181,7 @@ class Mutex:
             and self.uses > _HOT_USES
             and run is not None
             and run.plain_locks
+            and run.on
         ):
             return seam.block(task, seam.Wait("lock", self, Deferring(self, run.policy.lock_tenure).attempt))
         return seam.block(task, seam.Wait("lock", self, lambda seconds: raw.acquire(True, seconds), limit))

@@ -9,11 +9,21 @@ import threading
 from typing import Any
 
 from atomicity import _memory, _real, _tasks
-from atomicity._waiting import conditions, deadlocks, executors, locks, queues, seam, signals, threads
+from atomicity._waiting import (
+    conditions,
+    deadlocks,
+    executors,
+    locks,
+    other_locks,
+    queues,
+    seam,
+    signals,
+    threads,
+)
 from atomicity._waiting.patching import around, planned, replace
 
 # Importing them plans their patches.
-_PARTS = (conditions, executors, queues, signals, threads)
+_PARTS = (conditions, executors, other_locks, queues, signals, threads)
 _originals: list[tuple[Any, str, Any]] = []
 
 replace(threading, "Lock", locks.LockFactory)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +16,7 @@ from atomicity._waiting.locks import is_tool
 from atomicity._waiting.patching import around, existing_state, set_state
 from atomicity._waiting.signals import INTERNAL
 
+_DEFAULT_NAME = re.compile(r"Thread-\d+")
 _is_alive = threading.Thread.is_alive
 _real_join = threading.Thread.join
 
@@ -70,13 +72,24 @@ def _kind_of_thread() -> TaskKind:
     return "tool" if type(starter) is str and is_tool(starter) else "thread"
 
 
+def _name_of(thread: Any) -> str:
+    """Default names count through the process. Counting by run makes a finding the same on every worker."""
+    name, run = str(thread._name), state.run
+    default = _DEFAULT_NAME.match(name)
+    return (
+        name
+        if default is None or run is None
+        else f"Thread-{next(run.thread_numbers)}{name[default.end() :]}"
+    )
+
+
 @around(threading.Thread, "start")
 def _start(original: Any, thread: Any) -> None:
     if not getattr(thread, "_initialized", False) or thread._started.is_set():
         original(thread)  # raises
         return
     set_state(thread._started, INTERNAL)
-    task = create_task(str(thread._name), _kind_of_thread())
+    task = create_task(_name_of(thread), _kind_of_thread())
     set_state(thread, task)
     _tasks.live[task] = None
     try:

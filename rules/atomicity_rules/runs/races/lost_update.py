@@ -53,7 +53,7 @@ def _verdict(case: Case, region: Region, rival: Access) -> Verdict:
     if region.is_split and not region.last.locks.isdisjoint(rival.locks):
         message = "{} is read under one hold of a lock and written under the next, so an update can be lost"
         return case.region_verdict("split-critical-section", "error", message, region, rival, _LABELS)
-    if region.locks and not rival.locks and rival.operation.writes:
+    if region.locks and not rival.locks and rival.operation.writes and rival.site is not region.last.site:
         return _unguarded(case, region, rival)
     message = "two threads can both read {} before either writes it"
     if rival.operation.writes and not case.regions(rival):
