@@ -9,13 +9,13 @@ from pathlib import Path
 from atomicity_cli.diff import Diff, add_diff_option
 from atomicity_cli.fixing import add_fix_options, offer_fixes, require_fix, shown, tell_fixed
 from atomicity_cli.git import change_since
-from atomicity_cli.options import add_gate_options, add_output_options, emit, judge, settings_from
+from atomicity_cli.options import add_gate_options, add_output_options, emit, judge, settings_from, tell
 from atomicity_cli.progress import progress_bar
 from atomicity_report.baseline import read_baseline
 from atomicity_report.model import Report, UserError
 from atomicity_rules.discovery import discover
 from atomicity_rules.fixes import apply_fixes
-from atomicity_rules.review import apply_baseline, sift
+from atomicity_rules.review import apply_baseline, out_of_reach, sift
 from atomicity_rules.settings import MODES, Settings, find_root, is_root
 from atomicity_rules.source.engine import SourceChecker
 
@@ -47,6 +47,8 @@ def run(args: argparse.Namespace) -> int:
     if settings.baseline and not args.write_baseline:
         # Complain before the long work, not after it.
         read_baseline(settings.baseline)
+    for reason in out_of_reach(settings) if args.select else ():
+        tell(reason)
     new_checker = partial(SourceChecker, settings, use_cache=not args.no_cache, jobs=args.jobs or _cores())
     checker = new_checker()
 

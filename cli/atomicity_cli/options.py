@@ -16,7 +16,7 @@ from atomicity_rules.settings import LEVELS, Settings, load_settings
 def add_output_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("output")
     group.add_argument("--format", choices=formats.FORMATS, default="text", help="default: text")
-    group.add_argument("--output", type=_path, metavar="FILE", help="write here, not to standard output")
+    group.add_argument("--output", type=_output, metavar="FILE", help="write here, not to standard output")
     group.add_argument("--show-notes", action="store_true", help="also show harmless races and advice")
 
 
@@ -98,6 +98,12 @@ def wants_color(stream: TextIO) -> bool:
     if os.environ.get("NO_COLOR"):
         return False
     return bool(os.environ.get("FORCE_COLOR")) or stream.isatty() and os.environ.get("TERM") != "dumb"
+
+
+def _output(text: str) -> Path | None:
+    if text.lower().endswith((".py", ".pyi", ".pyw")):
+        raise argparse.ArgumentTypeError(f"the report would replace the Python file {text!r}")
+    return _path(text)
 
 
 def _path(text: str) -> Path | None:

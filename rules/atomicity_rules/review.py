@@ -2,7 +2,7 @@
 
 import os
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -73,6 +73,16 @@ def is_selected(rule: str, settings: Settings) -> bool:
         if name in settings.select:
             return True
     return not settings.select
+
+
+def out_of_reach(settings: Settings) -> Iterator[str]:
+    """Why the source will show nothing of a rule or family that is selected by name."""
+    for name in settings.select:
+        family = family_of(name) or name
+        if family in MODES and family != settings.mode:
+            yield f"{name} is checked only with --mode {family}"
+        elif family != "usage" and not _source_rules(name):
+            yield f"only a test run can show {name}, so it is not checked here"
 
 
 def is_reported(rule: str, path: str, settings: Settings) -> bool:
@@ -153,9 +163,12 @@ def _with_severity(finding: Finding, settings: Settings) -> Finding:
     return finding
 
 
+def _source_rules(name: str) -> list[Rule]:
+    rules = (rule for rule in all_rules().values() if name in _names(rule.name))
+    return [rule for rule in rules if type(rule).check is not Rule.check]
+
+
 def _checked_in_source(name: str, settings: Settings) -> bool:
     """Whether the static pass looked for everything that `name` selects and source can show."""
-    rules = [rule for rule in all_rules().values() if name in _names(rule.name)]
-    rules = [rule for rule in rules if type(rule).check is not Rule.check]
-    rules = [rule for rule in rules if rule.family not in MODES or rule.family == settings.mode]
+    rules = [rule for rule in _source_rules(name) if rule.family not in MODES or rule.family == settings.mode]
     return bool(rules) and all(is_selected(rule.name, settings) for rule in rules)

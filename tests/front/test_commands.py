@@ -162,3 +162,21 @@ def test_generated_pages_are_current():
     }
     outdated = sorted(path.name for path in {*pages, *on_disk} if pages.get(path) != on_disk.get(path))
     assert outdated == [], "run `python docs/generate.py`"
+
+
+def test_a_report_never_replaces_source(project, atomicity):
+    result = atomicity("check", "--output", "bank.py")
+    assert (result.status, (project / "bank.py").read_text()) == (2, BANK)
+    assert "would replace the Python file" in result.err
+
+
+@pytest.mark.parametrize(
+    ("options", "told"),
+    [
+        (["--select=upgrade-deadlock"], "upgrade-deadlock is checked only with --mode mama"),
+        (["--select=janus", "--mode=janus"], "only a test run can show janus, so it is not checked here"),
+        (["--select=locks,unused-ignore,upgrade-deadlock", "--mode=mama"], ""),
+    ],
+)
+def test_selecting_what_source_cannot_show_is_not_silent(project, atomicity, options, told):
+    assert atomicity("check", *options).err.removeprefix("atomicity: ").strip() == told

@@ -129,6 +129,14 @@ async def test_diagnostics_follow_the_unsaved_buffer(editor):
     assert lines(await editor.diagnostics("bank.py")) == [10]
 
 
+async def test_the_editor_is_told_of_the_first_analysis(editor):
+    await editor.type("bank.py")
+    async with asyncio.timeout(60):
+        while len(first := next(iter(editor.client.progress_reports.values()), [])) < 2:
+            await editor.hints("bank.py")
+    assert [report.kind for report in first] == ["begin", "end"]
+
+
 async def test_a_file_that_was_never_saved(editor):
     assert lines(await editor.type("new.py", BANK)) == [10]
     editor.close("new.py")

@@ -1,13 +1,16 @@
 """The conversation with the editor. Analysis runs on one other thread, so this one always listens."""
 
 import asyncio
+import contextlib
 import time
+import uuid
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
 from lsprotocol import types
+from pygls.exceptions import JsonRpcException
 from pygls.lsp.server import LanguageServer
 from pygls.uris import to_fs_path
 
@@ -22,6 +25,8 @@ T = TypeVar("T")
 # and for at most this share of its time.
 _POLL_INTERVAL = 1.0
 _POLL_SHARE = 0.02
+# Seconds after which the editor is told that an analysis is under way.
+_QUIET_SECONDS = 1.0
 
 
 class Server(LanguageServer):
@@ -34,6 +39,8 @@ class Server(LanguageServer):
         self._draining: asyncio.Task[None] | None = None
         self._polling: asyncio.Task[None] | None = None
         self._poll_interval = _POLL_INTERVAL
+        self._has_analyzed = False
+        self._announcements: set[asyncio.Task[None]] = set()
         self._register()
 
     def _register(self) -> None:
@@ -115,11 +122,32 @@ class Server(LanguageServer):
             uris = [*self.workspace.folders, self.workspace.root_uri]
             folders = [path for uri in uris if uri and (path := _path(uri))]
             started = time.monotonic()
-            news = await asyncio.wrap_future(self._analyst.submit(self._projects.apply, batch, folders))
+            analysis = asyncio.wrap_future(self._analyst.submit(self._projects.apply, batch, folders))
+            if _capability(self.client_capabilities, "window.work_done_progress"):
+                # The first analysis reads the whole project.
+                is_first = bool(batch.edits) and not self._has_analyzed
+                announcement = asyncio.create_task(self._announce(analysis, at_once=is_first))
+                self._announcements.add(announcement)
+                announcement.add_done_callback(self._announcements.discard)
+            self._has_analyzed |= bool(batch.edits)
+            news = await analysis
             if not batch.edits and not news.diagnostics:
                 self._poll_interval = min(30, max(_POLL_INTERVAL, (time.monotonic() - started) / _POLL_SHARE))
             self._tell(news)
         self._analyst.submit(self._projects.warm_up)
+
+    async def _announce(self, analysis: asyncio.Future[News], at_once: bool) -> None:
+        """Silence would read as a clean project. Diagnostics never wait for the client's answer to this."""
+        if not at_once:
+            await asyncio.wait([analysis], timeout=_QUIET_SECONDS)
+            if analysis.done():
+                return
+        token = str(uuid.uuid4())
+        with contextlib.suppress(JsonRpcException):
+            await self.window_work_done_progress_create_async(types.WorkDoneProgressCreateParams(token))
+            self.progress(types.ProgressParams(token, types.WorkDoneProgressBegin("atomicity: checking")))
+            await asyncio.wait([analysis])
+            self.progress(types.ProgressParams(token, types.WorkDoneProgressEnd()))
 
     async def _poll(self) -> None:
         while not self.was_shut_down:
