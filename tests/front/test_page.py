@@ -37,6 +37,8 @@ onload = () => {
   result.rule = choose("rule", "lock-leak");
   result.evidence = choose("evidence", "witnessed");
   result.path = choose("path", "other.py");
+  page.querySelector('.files a[href="#finding-2"]').click();
+  result.linked = shown();
   choose("rule", "");
   result.shaded = all("#finding-1 figure tr")
     .filter((row) => getComputedStyle(row).backgroundColor !== "rgba(0, 0, 0, 0)")
@@ -79,6 +81,7 @@ def test_the_page_filters_shades_and_draws(settings, tmp_path):
         "rule": ["lock-leak"],
         "evidence": ["lost-update"],
         "path": ["data-race"],
+        "linked": ["lock-leak", "data-race"],
         "shaded": ["10", "11", "12"],
         "lanes": [0, 1, 1, 0],
         "graph": [4, 4, False],

@@ -24,12 +24,8 @@ def timeline(steps: Sequence[Step], view: View) -> Markup:
     for number, step in enumerate(steps, 1):
         code = view.sources.line(step.place.path, step.place.line).strip()
         where = tag("small", view.where(step.place))
-        card = tag(
-            "div",
-            tag("p", tag("span", inline_code(step.place.message)), where),
-            tag("code", code),
-            class_="step",
-        )
+        action = tag("span", inline_code(step.place.message))
+        card = tag("div", action, tag("p", tag("code", code), where), class_="step")
         cells = [tag("td", card if task == step.task else "", class_=lanes[task]) for task in tasks]
         rows.append(tag("tr", tag("th", str(number)), cells))
     head = tag("tr", tag("th"), [tag("th", task, class_=lanes[task], scope="col") for task in tasks])

@@ -109,7 +109,8 @@ def _finding(finding: Finding, number: int, view: View) -> Markup:
     if finding.witness:
         parts += [tag("h3", "The schedule that fails"), timeline(finding.witness, view)]
     if finding.replay:
-        parts.append(tag("p", "Replay it with ", tag("code", replay_command(finding), class_="command")))
+        command = tag("code", replay_command(finding), class_="command", title="A click selects all of it")
+        parts.append(tag("p", "Replay it with ", command, class_="replay"))
     if finding.fix:
         parts.append(_fix(finding.fix, view))
     for title, stack in distinct_stacks(finding, view):

@@ -37,4 +37,10 @@ function applyFilters() {
 if (findings.length > 0) {
   document.querySelector("nav").addEventListener("input", applyFilters);
   applyFilters();
+  // A link in the source must lead somewhere, even if the filters hide its finding.
+  document.querySelector(".files")?.addEventListener("click", (event) => {
+    if (event.target.hash) {
+      control(event.target.hash.slice(1)).hidden = false;
+    }
+  });
 }

@@ -120,7 +120,9 @@ def distinct_stacks(finding: Finding, view: View) -> list[tuple[str, tuple[Place
     """Each stack under its title. Tasks that differ only in name, as most that race do, share one."""
     titles: dict[Stack, list[str]] = {}
     for stack in finding.stacks:
-        titles.setdefault(replace(stack, title=""), []).append(stack.title)
+        # Columns are not shown, so they make no difference.
+        frames = tuple(Place(frame.path, frame.line, message=frame.message) for frame in stack.frames)
+        titles.setdefault(replace(stack, title="", frames=frames), []).append(stack.title)
     result = []
     for stack, names in titles.items():
         title = " and ".join(names)
