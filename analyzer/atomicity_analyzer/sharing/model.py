@@ -17,7 +17,8 @@ from atomicity_analyzer.sharing.declarations import Declarations
 from atomicity_analyzer.sharing.reach import Reaches, is_outer
 from atomicity_analyzer.sharing.sides import FOREGROUND, Reason, Side, can_overlap
 
-_GENERAL_LOCK = re.compile(r"_*(?:r?lock|mutex|mu|guard|cond|condition|cv)", re.IGNORECASE)
+_GENERAL_LOCK = re.compile(r"_*(?:r?lock|mutex|mu|guard)", re.IGNORECASE)
+_CONDITION = re.compile(r"_*(?:cond|condition|cv)", re.IGNORECASE)
 _RANKS = {"thread": 0, "declared": 1, "decorator": 2, "guarded": 3, "owner": 4, "global": 5}
 # How many rivals are tried for better evidence, once there is some.
 _MAX_RIVALS = 40
@@ -331,7 +332,9 @@ class Sharing:
                         return owner
                     if self.is_singular(found.of) and depth == len(holder):
                         return self._globals[found.of]
-                    if depth == len(holder) and (reason := evidence.by_class(self._resolver, found.of)):
+                    # A closure is often handed to one thread, which is how the promise is kept.
+                    is_method = depth == len(holder) and function.parent is None
+                    if is_method and (reason := evidence.by_class(self._resolver, found.of)):
                         return reason
                     home = found.home if depth == len(holder) else None
                     if home and evidence.is_lasting(self._resolver, home):
@@ -347,7 +350,10 @@ class Sharing:
     def _owner(self, owned: list[evidence.OwnedLock], variable: Variable) -> Reason | None:
         """A lock with a name of its own, such as `_socket_lock`, vouches only for what it guards."""
         for lock, function, event in owned:
-            if not _GENERAL_LOCK.fullmatch(lock.variable.name) and self._is_dedicated(lock, variable):
+            name = lock.variable.name
+            # Beside another lock, a condition is only for waiting.
+            is_general = _GENERAL_LOCK.fullmatch(name) or (len(owned) == 1 and _CONDITION.fullmatch(name))
+            if not is_general and self._is_dedicated(lock, variable):
                 continue
             line = event.line if event else self._line_of(lock.variable)
             return Reason(

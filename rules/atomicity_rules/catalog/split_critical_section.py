@@ -60,6 +60,9 @@ class SplitCriticalSection(Rule):
             _, write, guard = region
             if guard or not region.holds or write.op is not Op.STORE or write.event.value != COMPUTED:
                 continue
+            if write.event.context.guards:
+                # A value that is worked out once, on demand, is the same for all.
+                continue
             function = write.function
             returned = {index for event in function.events if event.op is Op.RETURN for index in event.copies}
             for read in project.bodies[function].accesses:

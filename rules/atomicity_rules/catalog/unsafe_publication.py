@@ -235,6 +235,13 @@ class UnsafePublication(Rule):
         for store in own:
             if not certain_after(signal.event, store.event) or store.event.context != signal.event.context:
                 continue
+            if any(
+                signal.event.reaches(sync.event)
+                for sync in project.bodies[signal.function].syncs
+                if sync.action in ("wait", "signal")
+            ):
+                # The store is for a later round.
+                return
             if store.event.value == NONE or sum(other.variable == store.variable for other in own) > 1:
                 continue
             for wait in syncs:
