@@ -102,3 +102,48 @@ def test_a_caller_that_blocks_outside_python_loses_an_inferred_color_quietly(pro
     )
     assert outcome.result == 40
     assert [finding.rule for finding in outcome.findings if "color-" in finding.rule] == []
+
+
+def test_a_test_that_sleeps_between_two_calls_holds_nobody_up(program):
+    source = """
+        class Jobs:
+            def __init__(self):
+                self.done = 0
+            def count(self):
+                return self.done
+            def finish(self):
+                self.done += 1
+            def more_than(self, count):
+                return self.done > count
+        def test_jobs(jobs):
+            other = threading.Thread(target=list)
+            other.start()
+            before = jobs.count()
+            inside = held()
+            time.sleep(0.001)
+            after = held()
+            jobs.more_than(before)
+            other.join()
+            return inside, after
+        def main():
+            return test_jobs(Jobs())
+    """
+    assert program(source).result == (["Jobs.done"], [])
+    assert program(source.replace("test_jobs", "poll_jobs")).result == (["Jobs.done"], ["Jobs.done"])
+
+
+@pytest.mark.parametrize(("setup", "is_enforced"), [("pass", False), ("colorama.color(counter)", True)])
+def test_past_the_limit_of_accesses_only_explicit_colors_go_on(program, setup, is_enforced):
+    source = f"""{COUNTER}
+        def work(counter):
+            for _ in range(20):
+                counter.bump()
+            colorama.color_release()
+            counter.bump()
+            return held()
+        def main():
+            counter = Counter()
+            {setup}
+            return apart(lambda: work(counter))
+    """
+    assert bool(program(source, max_accesses=5).result[0]) is is_enforced

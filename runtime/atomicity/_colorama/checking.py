@@ -90,6 +90,7 @@ class _Activation:
 @dataclass
 class _Progress:
     time: int = 0
+    has_passes: bool = False
     spans: dict[Hold, _Span] = field(default_factory=dict)
     activations: dict[FrameType | None, _Activation] = field(default_factory=dict)
 
@@ -113,6 +114,9 @@ class Meter(Matcher):
 
     def began(self, task: Task, hold: Hold, frame: FrameType) -> None:
         holder, progress = self._policy.holder(task), self.progress(task)
+        if progress.has_passes:
+            progress.has_passes = False
+            task.refresh()
         subroutine = holder.subroutine(frame)
         holder.by_frame.setdefault(subroutine, [])  # so that its exit is reported
         progress.spans[hold] = _Span(hold.lock.label, place_of(frame), subroutine, progress.time)
@@ -201,6 +205,8 @@ class Checking(Colorama):
 
     def start(self) -> None:
         super().start()
+        if not self.run.task_count:
+            self.spare_observer()
         self.entered = 1
         probes.watch_exit(self, None)
 
@@ -208,14 +214,21 @@ class Checking(Colorama):
         super().finish()
         self.run.events += [*self._unlocked.values(), *self.meter.mixed.values(), *self.meter.splits.values()]
 
+    def stand_down(self) -> bool:
+        return False  # or the measurements would stop short
+
     def protected(self, variable: Variable, sites: Sequence[Site] = ()) -> bool:
         return False
 
     def access(self, task: Task, site: Site, variable: Variable, operation: Operation, key: Hashable) -> bool:
-        self.meter.progress(task).time += 1
+        self.notice(task)
+        progress = self.meter.progress(task)
+        progress.time += 1
         color = self.colors.of_variable(variable, site.path) or self.colors.claim(variable, site)
         if color is None:
-            return False
+            # Only from a section's start to its subroutine's exit does each access count.
+            progress.has_passes |= not progress.activations
+            return not progress.activations
         if variable.gate is variable:
             self.colors.lend(variable, color)
             # A field that never changes, such as the lock of a colored object, needs no lock.

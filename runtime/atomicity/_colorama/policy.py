@@ -71,6 +71,7 @@ class Colorama(Policy):
         self.matcher = Matcher(run)
         # Whether the program has colors of its own.
         self.is_colored = False
+        self._is_alone = False
         self.entered = 0
         self.subroutines: Container[int] = set()  # see `hooks.watched`
         self._reads: dict[Entry, set[Site]] = {}
@@ -97,9 +98,35 @@ class Colorama(Policy):
         # The exit policy can be broken, and seen to be, with one thread. Other programs keep their speed.
         if not self.is_colored:
             self.is_colored = True
+            if not self.run.on:
+                self.spare_observer()
             self.run.keep_on()
 
+    def spare_observer(self) -> None:
+        """Until there is a second task: the probes are on for us alone, and no race can be seen."""
+        if self.run.observes and self.run.scheduler is None:
+            self._is_alone, self.run.observes = True, False
+
+    def _end_solitude(self) -> None:
+        if self._is_alone:
+            self._is_alone, self.run.observes = False, True
+
+    def notice(self, task: Task) -> None:
+        """For a thread that is older than the run, and has woken."""
+        if self._is_alone and task is not self.run.main:
+            self._end_solitude()
+            self.run.main.refresh()
+
+    def task_began(self, task: Task) -> None:
+        self._end_solitude()
+
+    def ordered(self, task: Task, kind: str, blocking: bool) -> None:
+        if kind == "run":
+            self._end_solitude()
+        self.notice(task)
+
     def finish(self) -> None:
+        self._end_solitude()
         self.task_ended(self.run.main)
         probes.uninstall(self)
         self.arbiter.finish()
@@ -111,6 +138,12 @@ class Colorama(Policy):
             *self.audit.reentries.values(),
             *self.matcher.unmatched.values(),
         ]
+
+    def stand_down(self) -> bool:
+        # Colors that the program has asked for are enforced to the end.
+        if not self.is_colored:
+            self.arbiter.finish()
+        return not self.is_colored
 
     def warnings(self) -> list[str]:
         return [f"{broken}; atomicity was broken" for broken in self.arbiter.breaks.values()]
@@ -137,6 +170,7 @@ class Colorama(Policy):
 
     def access(self, task: Task, site: Site, variable: Variable, operation: Operation, key: Hashable) -> bool:
         coloring = variable.shadow.policy_state or self.colors.of_shadow(variable.shadow, site.path)
+        self.notice(task)
         holder = self.holders.get(task)
         if holder is not None and operation.writes:
             holder.writes += 1

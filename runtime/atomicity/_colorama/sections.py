@@ -190,6 +190,8 @@ def is_at_work(section: Section, frame: FrameType | None) -> bool:
         if any(first <= line <= last and path == home for home, first, last in section.color.spans):
             return True
         if frame is section.frame:
-            return any(first <= line <= last for first, last in section.call_spans)
+            # A test that sleeps or blocks between two calls does so to let other tasks get on.
+            is_test = frame.f_code.co_name.startswith("test")
+            return not is_test and any(first <= line <= last for first, last in section.call_spans)
         frame = frame.f_back
     return False
