@@ -78,7 +78,7 @@ class Settings:
     )
     elide_locks: bool = _setting(bool, False, "The program's own mutexes do nothing. Implies `managed`.")
     max_accesses: int = _setting(
-        int, 200_000, "Recorded accesses after which a test goes on unobserved; 0 means no limit."
+        int, 100_000, "Recorded accesses after which a test goes on unobserved; 0 means no limit."
     )
     seed: int = _setting(int, 0, "Seeds every random choice.")
     delay_probability: float = _setting(float, 0.0, "The chance of a delay before an access.", maximum=1)

@@ -216,5 +216,5 @@ def _used_elsewhere(shadow: Shadow, task: Task) -> bool:
         other.ident != task.ident
         for variable in variables
         if variable.history is not None
-        for other in tuple(variable.history.trails)
+        for other in list(variable.history.trails)
     )

@@ -46,7 +46,7 @@ def alias_dictionary(owner: object) -> None:
         dictionary.items, dictionary.whole = shadow.fields, None
         dictionary.fields = dictionary.items
         dictionary.type_name = shadow.type_name
-        watched.update(name for name in tuple(info.dictionary(owner)) if type(name) is str)
+        watched.update(name for name in list(info.dictionary(owner)) if type(name) is str)
 
 
 def read_attribute(task: Task, owner: Any, site_key: str, name: str = "") -> None:
@@ -117,7 +117,7 @@ def write_variable(
 def is_variable(owner: object, info: TypeInfo, name: str) -> bool:
     """Whether a write to this attribute changes a shared variable."""
     if info.is_class and name not in type_namespace(owner):
-        for known in tuple(known_types.values()):
+        for known in list(known_types.values()):
             known.storage.pop(name, None)
     watched.add(name)
     return not info.is_local and info.storage_of(name) is not Storage.NOWHERE

@@ -183,7 +183,7 @@ def namespace_shadow(namespace: dict[str, Any]) -> Shadow:
 def sweep() -> None:
     """Let go of the pinned objects that the program has dropped."""
     global _next_sweep
-    for address, shadow in tuple(_pinned.items()):
+    for address, shadow in list(_pinned.items()):
         if sys.getrefcount(shadow.pinned) <= 2:
             unpin(address)
     _next_sweep = max(_FIRST_SWEEP, 2 * len(_pinned))
@@ -196,7 +196,7 @@ def sweep_if_cheap() -> None:
 
 def unpin_all() -> None:
     """Let go of every pinned object, at the price of forgetting its accesses."""
-    for address in tuple(_pinned):
+    for address in list(_pinned):
         unpin(address)
 
 
@@ -208,7 +208,7 @@ def unpin(address: int) -> None:
 
 
 def forget_everything() -> None:
-    for shadow in tuple(shadows.values()):
+    for shadow in list(shadows.values()):
         if isinstance(shadow, Shadow):
             shadow.reference = None
     unpin_all()

@@ -25,7 +25,7 @@ COMMON_SETTINGS: dict[str, Any] = {
     "delay.probability": 0.0,
     "delay.max": 0.001,
     "seed": 0,
-    "max-accesses": 200_000,
+    "max-accesses": 100_000,
 }
 
 
@@ -132,7 +132,7 @@ class Run:
         self._watch()
         self._reset_tasks()
         self._switch(self.policy.always_on)
-        for task in tuple(_tasks.live):
+        for task in list(_tasks.live):
             # One that is blocked for good, such as an idle worker, shows up if it ever wakes.
             if task.waiting is None or task.waiting.timeout is not None:
                 self.saw(task)
@@ -181,7 +181,7 @@ class Run:
         """After a join: with no other task left unordered, stop probing and let go of every object."""
         if task is not self.main or self.policy.always_on:
             return
-        for other in tuple(self._unjoined):
+        for other in list(self._unjoined):
             if other.final is None or not task.follows(other.final.slot, other.final.time):
                 return
             del self._unjoined[other]

@@ -235,7 +235,7 @@ def current() -> Task:
         task = local.task = Task(f"thread {_real.get_ident()}", "foreign")
         task.ident = _real.get_ident()
         # Its start went unseen, so order it after everything so far rather than raise false alarms.
-        for other in tuple(live):
+        for other in list(live):
             task.learn(Stamp(other.slot, other.time, other.clock.copy()))
     return task
 

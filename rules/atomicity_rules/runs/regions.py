@@ -298,7 +298,7 @@ class Pair:
 def pairs_of(observer: Observer) -> Iterator[Pair]:
     """Every conflict from both sides, in an order that does not depend on the schedule."""
     pairs = []
-    for examples in tuple(observer.conflicts.values()):
+    for examples in list(observer.conflicts.values()):
         for conflict in tuple(examples):
             if not (_in_finalizer(conflict.access) or _in_finalizer(conflict.rival)):
                 pairs.append(Pair(conflict.access, conflict.rival, conflict.ordered))

@@ -72,8 +72,8 @@ class Session:
         """What has been instrumented since the last call."""
         if len(finder.loaded) + len(finder.complaints) == len(self._reported):
             return Report()
-        paths = [path for path in tuple(finder.loaded) if path not in self._reported]
-        complaints = [complaint for complaint in tuple(finder.complaints) if complaint not in self._reported]
+        paths = [path for path in list(finder.loaded) if path not in self._reported]
+        complaints = [complaint for complaint in list(finder.complaints) if complaint not in self._reported]
         self._reported.update(paths, complaints)
         modules = [
             project_path(Path(path), self.settings.root) for path in paths if path not in self.test_paths

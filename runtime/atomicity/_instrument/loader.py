@@ -88,7 +88,7 @@ class Finder:
     def catch_up(self, wanted: Callable[[str, str], bool]) -> None:
         """Instrument the functions of modules that were imported before us, as a pytest plugin's are."""
         codes: dict[str, defaultdict[object, list[CodeType]]] = {}
-        for name, module in tuple(sys.modules.items()):
+        for name, module in list(sys.modules.items()):
             namespace = vars(module) if type(module) is ModuleType else {}
             path = namespace.get("__file__")
             if type(path) is not str or not path.endswith(".py") or path in self.loaded or name == "__main__":
@@ -155,7 +155,7 @@ def use_rewriter(rewriter: type[Rewriter]) -> None:
     if rewriter is previous or not finder.loaded:
         return
     replacements: dict[int, CodeType] = {}
-    for module in tuple(finder.loaded.values()):
+    for module in list(finder.loaded.values()):
         wanted = _by_identity(finder.code_for(module))
         for other, code in module.code.items():
             for identity, codes in _by_identity(code).items() if other is not rewriter else ():

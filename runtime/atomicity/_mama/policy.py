@@ -231,7 +231,7 @@ class Mama(Policy):
         # Asking once is no wait. Asking while another task has long been kept waiting is.
         if holder is not None and any(
             grant.holder is holder and self._arbiter.stalls.is_overdue(request, grant)
-            for request in tuple(self._arbiter.requests)
+            for request in list(self._arbiter.requests)
             for grant in request.blockers
         ):
             self.ordered(task, "poll", False)

@@ -112,7 +112,7 @@ def _trail(variable: Variable, task: Task) -> Trail:
     trail = trails.get(task)
     if trail is None:
         if len(trails) > _MOST_TRAILS:
-            for other in tuple(trails):
+            for other in list(trails):
                 if other.ended:
                     trails.pop(other, None)
         trail = trails[task] = Trail()
@@ -192,9 +192,9 @@ class Observer:
             log.append(access)
 
     def _scan(self, access: Access, history: History, doubts: dict[int, tuple[int, int]] | None) -> None:
-        rivals = tuple(history.writes.values())
+        rivals = list(history.writes.values())
         if access.operation.writes:
-            rivals += tuple(history.reads.values())
+            rivals += list(history.reads.values())
         task = access.task
         clock, own_slot = task.clock, task.slot
         confined = access.variable.shadow.confined_to == task.ident
@@ -258,7 +258,7 @@ def _file(variable: Variable, access: Access) -> None:
     table.pop(key, None)
     table[key] = access
     if len(table) > _MOST_FILED:
-        for oldest in tuple(table)[: _MOST_FILED // 4]:
+        for oldest in list(table)[: _MOST_FILED // 4]:
             table.pop(oldest, None)
 
 
@@ -288,7 +288,7 @@ def post(task: Task, variable: Variable) -> None:
     gate.version = next(_sequence)
     passes = variable.shadow.passes
     if passes and gate is variable:
-        for site_key, context in tuple(variable.passes):
+        for site_key, context in list(variable.passes):
             if context.task is not task and passes.pop(site_key, None) is context:
                 site = site_of(site_key)
                 if not site.updates:
@@ -307,7 +307,7 @@ def hear(task: Task, site: Site, variable: Variable) -> None:
         stamps = source.stamps
         if not stamps:
             continue
-        for stamp in tuple(stamps.values()):
+        for stamp in list(stamps.values()):
             before = task.clock.get(stamp.slot, 0)
             if task.learn(stamp) and not site.tests_loop:
                 trail = _trail(variable, task)
@@ -321,7 +321,7 @@ def hear(task: Task, site: Site, variable: Variable) -> None:
 
 def _compact(task: Task, stamps: dict[int, Any]) -> None:
     """Replace many stamps by one of a task that knows them all, so that each reader's work stays small."""
-    covered = [slot for slot, stamp in tuple(stamps.items()) if task.follows(slot, stamp.time)]
+    covered = [slot for slot, stamp in list(stamps.items()) if task.follows(slot, stamp.time)]
     stamps[task.slot] = task.now()
     for slot in covered:
         if slot != task.slot:

@@ -89,5 +89,5 @@ def describe(value: object, *, follow: bool = False) -> Value:
 
 
 def _owns_synchronizer(value: object, info: TypeInfo) -> bool:
-    fields = tuple(info.dictionary(value).values())[:_MOST_FIELDS] if info.dictionary else ()
+    fields = list(info.dictionary(value).values())[:_MOST_FIELDS] if info.dictionary else ()
     return any(info_of(field).synchronizes for field in fields)

@@ -82,12 +82,12 @@ def _releases_itself(hold: Hold | None) -> bool:
 
 def _everything_stuck() -> tuple[Wait, ...]:
     """Every task's wait, if none of them can end by itself."""
-    tasks = [task for task in tuple(_tasks.live) if task.kind != "tool"]
+    tasks = [task for task in list(_tasks.live) if task.kind != "tool"]
     busy_workers = {task.ident for task in tasks if task.kind == "job"}
     waits = [task.waiting for task in tasks if task.kind != "worker" or task.ident not in busy_workers]
     if any(wait is None or wait.timeout is not None or wait.kind == "policy" for wait in waits):
         return ()
-    known = older_threads.union(task.ident for task in tuple(_tasks.live))
+    known = older_threads.union(task.ident for task in list(_tasks.live))
     return tuple(filter(None, waits)) if known.issuperset(sys._current_frames()) else ()
 
 
@@ -156,7 +156,7 @@ def _explain(chain: Chain, is_cycle: bool) -> str:
 
 def report_stuck(run: Run) -> None:
     """At the end of a run: cycles that were still in their grace when the test gave up on them."""
-    for task in tuple(_tasks.live):
+    for task in list(_tasks.live):
         wait = task.waiting
         if wait is not None and wait.kind == "lock" and wait.began >= run.began:
             chain, last = chain_from(task)

@@ -332,7 +332,7 @@ def adopt(raw: Any) -> Mutex:
     lock = _adopted.get(id(raw))
     if lock is None:
         if len(_adopted) > _next_sweep:
-            for address, other in tuple(_adopted.items()):
+            for address, other in list(_adopted.items()):
                 if sys.getrefcount(other.raw) <= 2:
                     _adopted.pop(address, None)
             _next_sweep = max(256, 2 * len(_adopted))

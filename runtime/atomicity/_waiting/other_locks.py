@@ -88,7 +88,7 @@ def _register(original: Any, registry: Any, /, *arguments: Any, **keywords: Any)
     # A key's lock is made anew whenever nobody uses it, and each one succeeds the last.
     for value in arguments[1:]:
         dictionary = info_of(value).dictionary
-        for part in (value, *(tuple(dictionary(value).values())[:_MOST_FIELDS] if dictionary else ())):
+        for part in (value, *(list(dictionary(value).values())[:_MOST_FIELDS] if dictionary else ())):
             if issubclass(type(part), Mutex):
                 part.channel, part.is_familiar = state_of(registry, Channel), False
     return original(registry, *arguments, **keywords)

@@ -39,7 +39,7 @@ class _Mail:
         # and later takers, finding no entry, of all puts.
         stamps = self.by_item.pop(id(item), None)
         if stamps:
-            task.acquire(*tuple(stamps))
+            task.acquire(*stamps.copy())
         else:
             self.puts.receive(task)
 

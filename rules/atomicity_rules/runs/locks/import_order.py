@@ -17,7 +17,7 @@ from atomicity_rules.runs.syntax import source_of
 
 def judge(case: Case) -> Iterator[Finding]:
     loads = case.run.locking.loads
-    for request in tuple(case.run.locking.imports.values()):
+    for request in list(case.run.locking.imports.values()):
         package = request.module
         while package := package.rpartition(".")[0]:
             first = loads.get(package)

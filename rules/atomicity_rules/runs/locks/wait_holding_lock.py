@@ -19,7 +19,7 @@ _LOOK_BACK = 50
 def judge(case: Case) -> Iterator[Finding]:
     if not case.run.locking.waits:
         return
-    records = list(itertools.chain.from_iterable(tuple(case.run.locking.acquisitions.values())))
+    records = list(itertools.chain.from_iterable(list(case.run.locking.acquisitions.values())))
     for wait in case.run.locking.waits[:200]:
         for hold in wait.holds:
             on_lock = [record for record in records if record.lock is hold.lock and hold.lock.is_mutex]
@@ -65,7 +65,7 @@ def _knows_it_is_done(wait: HeldWait, need: Acquisition) -> bool:
         history = read.variable.history
         if read.variable.is_item or history is None or not frames:
             continue
-        if any(write.task is need.task for write in tuple(history.writes.values())):
+        if any(write.task is need.task for write in list(history.writes.values())):
             paths = paths_between(read, wait.stack, point_of_frame(frames[0]), True)
             if paths and result_level(paths[0]) and paths[1].top.node in flow_from(paths[0].top).controlled:
                 return True
