@@ -142,7 +142,7 @@ def test_a_pytest_run_trains_and_reports(tmp_path):
     training = run_pytest(tmp_path, *options, "--atomicity-config=janus.train=true")
     assert "JANUS trained on" in training.output and (tmp_path / "trained.json").exists()
     done = run_pytest(tmp_path, *options, "--atomicity-config=managed=['test_total']")
-    assert "2 commits, 0 of them irrevocable, 0 retries; 1 queries of the cache, 0 misses" in done.output
+    assert "2 commits, 0 irrevocable tasks, 0 retries; 1 queries of the cache, 0 misses" in done.output
     assert (training.status, training.rules, done.status) == (1, ["lost-update"], 0)
     [note] = done.report["findings"]
     assert (note["rule"], "(reduction)" in note["message"]) == ("commuting-conflict", True)

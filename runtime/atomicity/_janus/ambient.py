@@ -228,9 +228,9 @@ class Ambient(Engine):
         return wait.timeout >= _PAUSE_AFTER_SIGNAL and (wait.kind == "sleep" or wait.timeout < _STRETCHED)
 
     def _is_behind(self) -> bool:
-        attempts = tuple(self.attempts)
+        attempts = self.attempts.copy()
         return any(not attempt.is_asleep for attempt in attempts) or any(
-            member.is_waiting or member.is_committing for member in tuple(self.members)
+            member.is_waiting or member.is_committing for member in self.members.copy()
         )
 
     def settle(self) -> None:

@@ -109,7 +109,7 @@ class Batch(Engine):
 
 
 def _can_others_move(holder: _tasks.Task) -> bool:
-    tasks = [task for task in tuple(_tasks.live) if task.kind != "tool"]
+    tasks = [task for task in _tasks.live.copy() if task.kind != "tool"]
     busy = {task.ident for task in tasks if task.kind == "job"}
     waits = [
         task.waiting

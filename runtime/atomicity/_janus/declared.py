@@ -35,7 +35,7 @@ class Registry(Generic[Value]):
         self.setdefault(subject, value)
 
     def items(self) -> Iterator[tuple[Any, Value]]:
-        for address, entry in tuple(self._entries.items()):
+        for address, entry in self._entries.copy().items():
             if not entry[1] and sys.getrefcount(entry[0]) <= 2:
                 self._entries.pop(address, None)
             elif (subject := entry[0]() if entry[1] else entry[0]) is not None:

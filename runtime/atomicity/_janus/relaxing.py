@@ -18,7 +18,7 @@ class Relaxations:
     def __init__(self) -> None:
         self._table: dict[tuple[int, Any], Relaxation] = {}
         for subject, declared in relaxations.items():
-            for key, relaxation in tuple(declared.items()):
+            for key, relaxation in declared.copy().items():
                 self._cover(subject, key, relaxation)
 
     def _cover(self, subject: Any, key: Any, relaxation: Relaxation) -> None:

@@ -184,7 +184,7 @@ class SetView(View):
         return True if key in self.target else ABSENT
 
     def fetch_all(self) -> dict[Any, Any]:
-        return dict.fromkeys(tuple(self.target), True)
+        return dict.fromkeys(list(self.target), True)
 
 
 class CellView(View):

@@ -121,7 +121,7 @@ def statistics(case: Case, test: str) -> dict[str, Any]:
 
 def summary(stats: dict[str, Any]) -> Iterator[str]:
     yield (
-        f"JANUS: {stats['commits']} commits, {stats['irrevocable']} of them irrevocable, "
+        f"JANUS: {stats['commits']} commits, {stats['irrevocable']} irrevocable tasks, "
         f"{stats['aborts']} retries; {stats['queries']} queries of the cache, {stats['misses']} misses"
     )
     if stats["trained"]:

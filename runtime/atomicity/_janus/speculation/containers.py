@@ -57,7 +57,7 @@ def view_of(attempt: Attempt, container: Any, key: Any = WHOLE) -> View:
 def scan(attempt: Attempt, container: Any) -> View:
     """Log a read of all of it. The view then holds all of it."""
     view = view_of(attempt, container)
-    if view.model == "mapping" and not view.is_complete and not are_keys(tuple(container)):
+    if view.model == "mapping" and not view.is_complete and not are_keys(list(container)):
         raise Unsure(f"a {type_name(type(container))} whose keys compare by the program's code")
     if type(container) is set and view.writes:
         raise Unsure("the order of a set that the task has changed")
