@@ -5,4 +5,5 @@ import programs
 
 def run_pytest(folder, *arguments, plugins=()):
     plugins = [*plugins, "without_the_static_pass"]
-    return programs.run_pytest(folder, *arguments, plugins=plugins, PYTHONPATH=str(Path(__file__).parent))
+    environment = {"PYTHONPATH": str(Path(__file__).parent), "PYTHONDONTWRITEBYTECODE": ""}
+    return programs.run_pytest(folder, *arguments, plugins=plugins, **environment)

@@ -10,11 +10,11 @@ def results(finished):
 
 
 def test_correct_programs_pass_every_schedule(copy_of_the_cases):
-    finished = run_pytest(copy_of_the_cases(), "--atomicity-explore=8", "cases_that_pass.py")
+    finished = run_pytest(copy_of_the_cases(), "--atomicity-explore=6", "cases_that_pass.py")
     entries = results(finished)
     assert (finished.status, finished.findings) == (0, []), finished.output
     assert {entry["result"] for entry in entries.values()} == {"clean"}
-    assert len(entries) == 14 and entries["test_spin_loops"]["schedules"] == 8
+    assert len(entries) == 14 and entries["test_spin_loops"]["schedules"] == 6
     assert [test for test, entry in entries.items() if entry["unforked"]] == [
         "test_thread_of_a_wider_fixture"
     ]

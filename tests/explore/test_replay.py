@@ -48,7 +48,7 @@ def test_a_test_that_is_gone_diverges(bugs, tmp_path):
 def test_the_debugger_opens_in_the_worker_that_failed(bugs, copy_of_the_cases):
     token = bugs[2]["test_exception_in_a_worker"]["replay"]
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", f"--atomicity-replay={token}", "--pdb"],
+        [sys.executable, "-m", "pytest", "-p", "no:hypothesispytest", f"--atomicity-replay={token}", "--pdb"],
         cwd=copy_of_the_cases(),
         input="p ('seen', number, self.orders)\ncontinue\n",
         capture_output=True,

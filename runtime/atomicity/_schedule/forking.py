@@ -59,9 +59,6 @@ class _Child:
         if _getpid() == self._parent and not self.has_ended():
             os.kill(self._pid, signal.SIGKILL)
             self.has_ended(waits=True)
-        self.forget()
-
-    def forget(self) -> None:
         _close(self.orders, self.news)
         self.orders = self.news = -1
 
@@ -174,14 +171,15 @@ class Snapshot:
             child = spare or self._fork()
             if child is None:
                 return self._await_plan(handlers)
-            _send(child.orders, _PLAN, order[1])
-            # The next one is forked while this one runs, which takes that cost off the search's path.
-            spare = self._fork()
+            try:
+                _send(child.orders, _PLAN, order[1])
+                # The next one is forked while this one runs, which takes that cost off the search's path.
+                spare = self._fork()
+                goes_on = spare is not None and self._watch(child, order[2], is_orphan)
+            finally:
+                child.end()  # in the spare, this only closes the pipes
             if spare is None:
-                child.forget()
                 return self._await_plan(handlers)
-            goes_on = self._watch(child, order[2], is_orphan)
-            child.end()
             if not goes_on:
                 break
         if spare is not None:
