@@ -102,22 +102,25 @@ def speed(folder):
         (vars(workloads), enforced),
         (plain, in_a_pool),
     ]
-    print(
-        "| Work | JANUS on two threads, times the plain loop's speed | A plain pool of two |\n|---|---|---|"
-    )
+    print("Each figure is a multiple of the plain loop's.\n")
+    print("| Work | Speed, JANUS on two threads | Speed, a plain pool of two | CPU time, JANUS |")
+    print("|---|---|---|---|")
     for work in ("hashing", "compression", "pure Python"):
         seconds, states = [[] for _ in ways], []
         for _ in range(5):
             for (module, run), times in zip(ways, seconds, strict=True):
                 tasks, state = module["archiving"](work, blocks)
-                start = time.perf_counter()
+                start = time.perf_counter(), time.process_time()
                 run(tasks)
-                times.append(time.perf_counter() - start)
+                times.append((time.perf_counter() - start[0], time.process_time() - start[1]))
                 states.append(state())
         if any(state != states[0] for state in states[1::3]):
             sys.exit(f"{work} gave another result than in sequence")
-        loop, transactions, pool = map(min, seconds)
-        print(f"| {work} | {loop / transactions:.3g} | {loop / pool:.3g} |", flush=True)
+        loop, transactions, pool = (min(wall for wall, _ in times) for times in seconds)
+        cpu = [min(cpu for _, cpu in times) for times in seconds]
+        print(
+            f"| {work} | {loop / transactions:.3g} | {loop / pool:.3g} | {cpu[1] / cpu[0]:.3g} |", flush=True
+        )
 
 
 def main():
