@@ -17,7 +17,9 @@ from atomicity_analyzer.colors.census import census
 from atomicity_rules.settings import Settings
 from atomicity_rules.source.engine import SourceChecker
 
-PACKAGES = ("watchdog", "pebble", "cachetools")
+PACKAGES = ("cachetools", "fasteners", "pebble", "watchdog")
+# With every access counted, its suite takes many minutes.
+STATIC_ONLY = {"watchdog"}
 LEFT_OUT = {"test", "tests", "idle_test", "site-packages"}
 LOCKING = (b"lock", b"mutex", b"cond")
 
@@ -64,7 +66,7 @@ def main() -> None:
         source, subject = SUITES[name].fetch(), SUITES[name].release.replace("==", " ")
         package = next(folder for folder in (source / "src" / name, source / name) if folder.is_dir())
         print(row(subject, "static", static(package)), flush=True)
-        if not args.static:
+        if not args.static and name not in STATIC_ONLY:
             print(row(subject, "dynamic", dynamic(name)), flush=True)
 
 

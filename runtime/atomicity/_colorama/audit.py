@@ -103,7 +103,7 @@ class Audit:
                         inner = (Frame(*caller[1:]) for caller in earlier.callers[:depth])
                         self.reentries[key] = Reentry(
                             section.color, Frame(code, offset), place_of(frame), earlier.entry,
-                            section.entry, (earlier.exited, *inner), frozenset(earlier.reads),
+                            section.entry, (earlier.exited, *inner), frozenset(earlier.reads.copy()),
                         )  # fmt: skip
                     return
             frame = frame.f_back
@@ -140,9 +140,9 @@ class Audit:
     def possible_deadlocks(self) -> Iterator[ColorDeadlock]:
         """Two colors that two tasks entered in opposite orders, with nothing to keep the tasks apart."""
         seen: set[object] = set()
-        for (first, second), ones in tuple(self._nestings.items()):
+        for (first, second), ones in list(self._nestings.items()):
             others = self._nestings.get((second, first), {}) if first.number < second.number else {}
-            for one, other in itertools.product(tuple(ones.values()), tuple(others.values())):
+            for one, other in itertools.product(list(ones.values()), list(others.values())):
                 key = frozenset((one.held.entry, other.held.entry))
                 if key in seen or one.guards & other.guards or one.precedes(other) or other.precedes(one):
                     continue

@@ -212,7 +212,8 @@ class Checking(Colorama):
 
     def finish(self) -> None:
         super().finish()
-        self.run.events += [*self._unlocked.values(), *self.meter.mixed.values(), *self.meter.splits.values()]
+        for events in (self._unlocked, self.meter.mixed, self.meter.splits):
+            self.run.events += list(events.values())
 
     def stand_down(self) -> bool:
         return False  # or the measurements would stop short
@@ -238,7 +239,7 @@ class Checking(Colorama):
         if holds:
             self.meter.used(task, holds, use)
         elif not _is_building(variable, task):
-            alone = all(other is task or other.kind in ("tool", "worker") for other in tuple(_tasks.live))
+            alone = all(other is task or other.kind in ("tool", "worker") for other in _tasks.live.copy())
             if (site, alone) not in self._unlocked:
                 code = user_frame().f_code
                 self._unlocked[site, alone] = Unlocked(use, code.co_qualname, alone and _is_driver(code))

@@ -56,14 +56,14 @@ class Colors:
         self._mutex = palette.mutex
 
     def note_painted_types(self) -> None:
-        self._painted_types |= {id(type(_wearer(each))) for each in tuple(palette.colorings.values())}
+        self._painted_types |= {id(type(_wearer(each))) for each in list(palette.colorings.values())}
 
     def fetch_hints(self) -> None:
         """Before the program runs: analysing a file in the middle of an access would distort its timing."""
         source = self._run.hint_source
         if self._infers and source is not None and _fetched[:2] != [source, len(finder.loaded)]:
             known = _fetched[2] if _fetched[:1] == [source] else set()
-            _fetched[:] = source, len(finder.loaded), set(finder.loaded)
+            _fetched[:] = source, len(finder.loaded), set(finder.loaded.copy())
             for path in _fetched[2] - known:
                 self._run.hints(path)
 
@@ -77,7 +77,7 @@ class Colors:
                 shadow_of(value)  # no longer its maker's own, which probes would skip
             return False
         known, shadow.policy_state = shadow.policy_state, None
-        for name in (*shadow.fields, *known.fields) if known is not None else ():
+        for name in (*shadow.fields.copy(), *known.fields) if known is not None else ():
             self._unlend(value, name)
         return known is not None
 
@@ -206,7 +206,7 @@ class Colors:
                 known = shadow.policy_state = Coloring(color if variable.is_item else None, fields)
                 self._painted_types.add(id(type(owner)))
                 self.colorless.pop(id(type(owner)), None)
-                for task in tuple(live) if variable.passes else ():
+                for task in live.copy() if variable.passes else ():
                     task.refresh()
             return known.of(variable.key)
 

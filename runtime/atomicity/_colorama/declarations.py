@@ -86,7 +86,7 @@ class Survey:
             return []
         self._newest = newest
         complaints: list[str] = []
-        for path, loaded in tuple(finder.loaded.items()):
+        for path, loaded in list(finder.loaded.items()):
             if self._seen.get(path) is not loaded:
                 self._seen[path] = loaded
                 declared = declared_in(path)
@@ -134,7 +134,7 @@ def homes(value: object) -> Iterator[tuple[str, str, str]]:
 def _path_of(cls: type) -> str:
     namespace = type_namespace(cls)
     prefix = _qualified_name(cls) + "."
-    for value in tuple(namespace.values()):
+    for value in list(namespace.values()):
         if type(value) is types.FunctionType and value.__code__.co_qualname.startswith(prefix):
             return value.__code__.co_filename
     module = namespace.get("__module__")
@@ -143,7 +143,7 @@ def _path_of(cls: type) -> str:
     path = peek(sys.modules.get(module), "__file__")
     if type(path) is str:
         return path
-    return next((each.path for each in tuple(finder.loaded.values()) if each.name == module), "")
+    return next((each.path for each in list(finder.loaded.values()) if each.name == module), "")
 
 
 def commented_groups(value: object) -> list[Group]:

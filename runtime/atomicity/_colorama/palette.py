@@ -144,7 +144,7 @@ def strip(value: object) -> None:
 def is_in_use() -> bool:
     if 0 < len(_pinned) <= _FIRST_SWEEP:
         sweep()
-    return any(coloring.checked for coloring in tuple(colorings.values()))
+    return any(coloring.checked for coloring in list(colorings.values()))
 
 
 def _pin(value: object, coloring: Coloring) -> None:
@@ -170,7 +170,7 @@ def sweep(*, cycles: bool = False) -> None:
     # The observer pins such objects too, and each pin would hide the other's object from it.
     memory = sys.modules.get("atomicity._memory")
     shadows = getattr(memory, "shadows", {})
-    entries = dict(_pinned)
+    entries = _pinned.copy()
     pins = {address: 1 + (getattr(shadows.get(address), "pinned", None) is not None) for address in entries}
     dropped = [a for a, coloring in entries.items() if sys.getrefcount(coloring.pinned) <= 1 + pins[a]]
     if cycles:

@@ -133,10 +133,10 @@ class Colorama(Policy):
         for complaint in declarations.survey.update():
             self.run.complain(complaint)
         self.run.events += [
-            *self.arbiter.breaks.values(),
+            *list(self.arbiter.breaks.values()),
             *self.audit.possible_deadlocks(),
-            *self.audit.reentries.values(),
-            *self.matcher.unmatched.values(),
+            *list(self.audit.reentries.values()),
+            *list(self.matcher.unmatched.values()),
         ]
 
     def stand_down(self) -> bool:
@@ -349,7 +349,7 @@ class Colorama(Policy):
     def recolored(self, value: object, founded: Color | None) -> None:
         self._notice_colors()
         if self.colors.forget(value):
-            for task in tuple(_tasks.live):
+            for task in _tasks.live.copy():
                 task.refresh()
         if founded is not None and len(founded.wearers or ()) == 1:
             holder = self.holder(_tasks.current())
