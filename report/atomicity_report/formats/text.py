@@ -124,7 +124,7 @@ def _numbers_shown(finding: Finding, places: list[Place], view: View) -> list[in
     """The lines of one file to quote: the marked ones, the region, and the headers that tell marks apart."""
     path = places[0].path
     source = view.sources.lines(path)
-    context = set()
+    context: set[int] = set()
     if path == finding.path and finding.region and finding.region[1] - finding.region[0] < _REGION_SHOWN:
         context.update(range(finding.region[0], finding.region[1] + 1))
     if finding.related:
