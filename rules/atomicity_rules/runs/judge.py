@@ -8,7 +8,7 @@ from typing import Any, Protocol
 from atomicity._instrument.loader import finder
 from atomicity._run import Run
 from atomicity_report.merge import merge
-from atomicity_report.model import SEVERITIES, Finding, Report
+from atomicity_report.model import SEVERITIES, Finding, Place, Report
 from atomicity_rules.runs.case import Case, Verdict, lines_text
 from atomicity_rules.runs.locks import (
     deadlock,
@@ -94,9 +94,24 @@ def _root_causes(verdicts: Iterable[Verdict]) -> list[Verdict]:
         twin = next((other for other in kept if _explains(other, verdict)), None)
         if twin is None:
             kept.append(verdict)
+        elif _is_more_scratch(twin, verdict):
+            twin.finding = _with_more_scratch(twin.finding, verdict.finding)
         elif "witnessed" in verdict.finding.evidence and twin.variable.gate is verdict.variable.gate:
             twin.finding = replace(twin.finding, evidence=("predicted", "witnessed"))
     return kept
+
+
+def _is_more_scratch(kept: Verdict, other: Verdict) -> bool:
+    """An object that holds the state of a call has one fault, however many attributes that takes."""
+    both = kept.finding.rule == other.finding.rule == "shared-scratch"
+    return both and kept.variable.shadow is other.variable.shadow
+
+
+def _with_more_scratch(finding: Finding, other: Finding) -> Finding:
+    if any((place.path, place.line) == (other.path, other.line) for place in (finding, *finding.related)):
+        return finding
+    place = Place(other.path, other.line, other.column, f"likewise {other.variable}", other.end_column)
+    return replace(finding, related=(*finding.related, place))
 
 
 def _length(finding: Finding) -> int:
@@ -112,6 +127,8 @@ def _explains(kept: Verdict, other: Verdict) -> bool:
         return same_variable or any(
             access.variable is other.variable for access in (*kept.accesses, *kept.covers)
         )
+    if _is_more_scratch(kept, other):
+        return True
     covered = {access.site for access in kept.covers}
     if other.accesses[1 % len(other.accesses)].site in covered and theirs.rule != "lost-update":
         return True

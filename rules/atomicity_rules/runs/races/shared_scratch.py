@@ -1,27 +1,32 @@
 """A call parks its own state on a shared object and reads it back, while another call does the same."""
 
+import ast
 from collections.abc import Iterator
 from dataclasses import replace
 
-from atomicity._containers import Effect
+from atomicity._containers import READ_FROM_END, Effect
 from atomicity._observe.accesses import Access
 from atomicity._observe.values import Sort
 from atomicity_report.model import Fix
 from atomicity_rules.runs.case import Case, Verdict
 from atomicity_rules.runs.flow import Level, flow_from_parameters
 from atomicity_rules.runs.regions import Region
+from atomicity_rules.runs.syntax import point_of_site
 
 
 def judge(case: Case) -> Iterator[Verdict]:
     for pair in case.pairs:
         read, rival = pair.access, pair.rival
-        if read.operation.writes or read.variable.is_item or read.site.tests_loop:
+        if read.operation.writes or read.site.tests_loop:
             continue
-        parked = next((earlier for earlier in reversed(read.earlier) if earlier.operation.writes), None)
-        if parked is None or parked.site is not rival.site or parked.operation.effect is not Effect.STORE:
+        writes = (earlier for earlier in read.earlier if earlier.operation.writes)
+        parked = max(writes, key=lambda write: write.sequence, default=None)
+        if parked is None or parked.site is not rival.site or not _reads_back(parked, read):
             continue
         # A locked setter and a locked getter are a shared register, not scratch space.
-        if parked.skipped or case.regions(parked) or (parked.locks and read.locks):
+        if parked.skipped or (parked.locks and read.locks):
+            continue
+        if not parked.variable.is_item and case.regions(parked):  # an update or a fill
             continue
         region = Region.between(parked, read)
         if region and region.admits(rival) and _is_one_call(case, region) and _is_per_call(region, rival):
@@ -33,6 +38,19 @@ def judge(case: Case) -> Iterator[Verdict]:
             yield verdict
 
 
+def _reads_back(parked: Access, read: Access) -> bool:
+    """An attribute that was stored, or the top of a stack that was pushed."""
+    if not read.variable.is_item:
+        return parked.operation.effect is Effect.STORE
+    return parked.operation.name == "append" and (read.operation is READ_FROM_END or _is_last_index(read))
+
+
+def _is_last_index(read: Access) -> bool:
+    point = point_of_site(read.site) if read.operation.effect is Effect.SIZE else None
+    parent = point and point.source.parents[point.node]
+    return isinstance(parent, ast.BinOp) and ast.unparse(parent).endswith(") - 1")
+
+
 def _is_one_call(case: Case, region: Region) -> bool:
     """A test that calls a setter and then a getter makes two calls, and expects what it gets."""
     if region.opening.is_direct or region.opening.top == region.closing.top:
@@ -42,13 +60,22 @@ def _is_one_call(case: Case, region: Region) -> bool:
 
 def _is_per_call(region: Region, rival: Access) -> bool:
     parked = region.first
+    if _is_last_index(region.last):
+        return True
     if not parked.new.differs_from(rival.new):
         return False
-    shadow = parked.new.shadow
-    if parked.new.sort is Sort.SCALAR or (shadow is not None and shadow.accumulated > parked.sequence):
+    # If the calls did overlap, one has filled the other's object.
+    if parked.new.sort is Sort.SCALAR or _is_filled(parked) or _is_filled(rival):
         return True
     # What is not made from the call's arguments is the latest view of shared state, and any will do.
     return all(
         flow_from_parameters(point.body).values.get(point.node, Level.NONE) >= Level.COPIED
         for point in region.opening.points
     )
+
+
+def _is_filled(store: Access) -> bool:
+    shadow = store.new.shadow
+    if shadow is None:
+        return False
+    return (shadow.changed if store.new.sort is Sort.CONTAINER else shadow.accumulated) > store.sequence
