@@ -13,7 +13,7 @@ from atomicity._run import Run
 from atomicity_analyzer.hints import hints_for
 from atomicity_rules.runs.judge import judge
 from atomicity_rules.settings import Settings
-from programs import FIXTURES, load
+from programs import FIXTURES, load, write
 
 FILES = sorted((FIXTURES / "runs").glob("*.py"))
 
@@ -147,3 +147,75 @@ def test_past_the_limit_of_accesses_only_explicit_colors_go_on(program, setup, i
             return apart(lambda: work(counter))
     """
     assert bool(program(source, max_accesses=5).result[0]) is is_enforced
+
+
+ENDINGS = """
+    def branches(n):
+        if n == 1:
+            n += 1
+        elif n == 2:
+            n += 2
+
+    def loops(n):
+        for index in range(n):
+            if index == 1:
+                break
+        else:
+            while n:
+                n -= 1
+
+    def handles(n):
+        try:
+            with open(__file__):
+                1 / n
+        except ZeroDivisionError:
+            pass
+        finally:
+            n = 0
+
+    def matches(n):
+        match n:
+            case 1:
+                return 1
+            case 2:
+                n = 0
+
+    def yields(n):
+        if n:
+            yield n
+
+    def main():
+        for n in range(4):
+            branches(n), loops(n), handles(n), matches(n), list(yields(n))
+"""
+
+
+def steps_of(main):
+    """The steps from line to line, as a coverage tool sees them."""
+    steps, last = set(), {}
+
+    def trace(frame, event, argument):
+        if frame.f_code.co_filename != main.__code__.co_filename:
+            return None
+        line = frame.f_lineno if event == "line" else event
+        if event in ("line", "return") and last.get(frame) != line:
+            steps.add((frame.f_code.co_name, last.get(frame), line))
+            last[frame] = line
+        return trace
+
+    outer = sys.gettrace()
+    sys.settrace(trace)
+    try:
+        main()
+    finally:
+        sys.settrace(outer)
+    return steps
+
+
+def test_the_exits_of_subroutines_add_no_line_and_no_branch(figures, tmp_path):
+    path = write(tmp_path, {"endings.py": ENDINGS}) / "endings.py"
+    plain = {"__file__": str(path)}
+    exec(compile(path.read_text(), str(path), "exec"), plain)
+    with Run("colorama") as run:
+        run.keep_on()
+        assert steps_of(load(path).main) == steps_of(plain["main"])

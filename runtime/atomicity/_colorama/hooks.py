@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import sys
 import typing
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from typing import Any
 
 same: Callable[[Any], Any] = getattr(typing, "_idfunc", lambda value: value)
@@ -16,15 +16,15 @@ nothing: Callable[[], Any] = int
 
 # Whether some task waits for a color, and whether one has for long. Loops report their turns only then.
 wanted = overdue = False
-# The first lines of the subroutines that report their exits. It spares the others a call.
-watched: Container[int] = frozenset()
 
 colorcheck = same
 colorcheck_for_caller = same
 # At the top of a method: the containers in the receiver's fields get those fields' colors.
 meet = same
-# Its name in a code object's `co_names` is what marks that code as a subroutine.
-leave_subroutine = nothing
+# What each subroutine calls as it exits, by its first line modulo the length: only those that have had a
+# section need report. The name, in a code object's `co_names`, is what marks that code as a subroutine.
+EXITS = 512
+leave_subroutine = [nothing] * EXITS
 suspend = same
 enter_lambda = nothing
 locks_changed = nothing

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 import sys
-from collections.abc import Container, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from types import FrameType
 from typing import TYPE_CHECKING, Any
 
@@ -73,7 +73,8 @@ class Colorama(Policy):
         self.is_colored = False
         self._is_alone = False
         self.entered = 0
-        self.subroutines: Container[int] = set()  # see `hooks.watched`
+        self.exits = [hooks.nothing] * hooks.EXITS  # see `hooks.leave_subroutine`
+        self.sees_every_exit = False
         self._reads: dict[Entry, set[Site]] = {}
         # Accesses to one variable, one after the other in a task, that fell into different sections.
         self._gaps: set[tuple[Site, Site]] = set()

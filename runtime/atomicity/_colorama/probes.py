@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _NEVER_CHECKED = (type, types.ModuleType, types.FunctionType, types.MethodType, super)
 _INERT = {name: value for name, value in vars(hooks).items() if callable(value) and name != "paint"}
 _CHECKED = "colorcheck"  # among the sites of an object's passes
-_EVERY_LINE = range(1 << 30)
+_NO_EXITS = hooks.leave_subroutine
 _frame = sys._getframe
 _find_shadow = shadows.get
 
@@ -68,7 +68,7 @@ def uninstall(policy: Colorama) -> None:
 
 def _activate() -> None:
     global _holders, _colorless
-    vars(hooks).update(_INERT, wanted=False, overdue=False, watched=frozenset())
+    vars(hooks).update(_INERT, wanted=False, overdue=False, leave_subroutine=_NO_EXITS)
     _holders, _colorless = {}, {}
     if _policies:
         policy = _policies[-1]
@@ -77,18 +77,19 @@ def _activate() -> None:
         hooks.enter_lambda = _Lambda
         hooks.loop_begins, hooks.loop_turns = _loop_begins, _loop_turns
         hooks.locks_may_change, hooks.locks_changed = _locks_may_change, _locks_changed
-        hooks.method, hooks.meet, hooks.leave_subroutine = _method, _meet, _leave_subroutine
-        hooks.watched = policy.subroutines
+        hooks.method, hooks.meet = _method, _meet
+        hooks.leave_subroutine = policy.exits
         if policy.entered:
             hooks.suspend = _suspend
 
 
 def watch_exit(policy: Colorama, frame: FrameType | None) -> None:
     """Have this subroutine report its exits from now on or, with None, every subroutine."""
-    if frame is None:
-        policy.subroutines = hooks.watched = _EVERY_LINE
-    elif isinstance(policy.subroutines, set):
-        policy.subroutines.add(frame.f_code.co_firstlineno)
+    if frame is not None:
+        policy.exits[frame.f_code.co_firstlineno % hooks.EXITS] = _leave_subroutine
+    elif not policy.sees_every_exit:
+        policy.exits[:] = [_leave_subroutine] * hooks.EXITS
+        policy.sees_every_exit = True
     hooks.suspend = _suspend
 
 

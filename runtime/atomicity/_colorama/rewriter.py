@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from atomicity._colorama import comments
 from atomicity._colorama.declarations import module_name
+from atomicity._colorama.hooks import EXITS
 from atomicity._colorama.stalls import BOUNDED, OPEN_ENDED
 from atomicity._colorama.survey import InPlace, numeric_locals
 from atomicity._instrument import building as build
@@ -123,9 +124,9 @@ class ColorRewriter(Rewriter):
         self, node: ast.FunctionDef | ast.AsyncFunctionDef, body: list[ast.stmt]
     ) -> list[ast.stmt]:
         guarded = followed_by(body, "leave_subroutine")
-        line = ast.Constant(min(part.lineno for part in (node, *node.decorator_list)))
-        is_watched = ast.Compare(line, [ast.In()], [hook("watched", node)])
-        leave = ast.BoolOp(ast.And(), [is_watched, call_hook("leave_subroutine", node)])
+        # With a test here instead, Python 3.11 would report the function's last line as run.
+        slot = ast.Constant(min(part.lineno for part in (node, *node.decorator_list)) % EXITS)
+        leave = ast.Call(ast.Subscript(hook("leave_subroutine", node), slot, build.LOAD), [], [])
         guarded.finalbody = [without_line(ast.Expr(leave))]
         return [guarded]
 
