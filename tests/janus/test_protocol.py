@@ -333,6 +333,38 @@ def test_a_described_type_conflicts_by_its_meaning(bench):
         assert (program.bits.word, ran.attempts[1], ran.attempts[3] > 1) == (15, attempts, True)
 
 
+def test_a_model_can_stand_for_a_class_that_is_not_instrumented(bench):
+    class Tally:
+        def __init__(self):
+            self.counts, self.calls = {}, 0
+
+        def count(self, key):
+            self.calls += 1
+            self.counts[key] = self.counts.get(key, 0) + 1
+
+        def above(self, least):
+            return sorted(key for key, count in self.counts.items() if count > least)
+
+    janus.describe(
+        Tally,
+        lambda tally: tally.counts,
+        count=lambda relation, key: relation.add(key, 1),
+        above=lambda relation, least: sorted(relation.select(lambda key, count: count > least)),
+    )
+    tally = Tally()
+    ran = bench.run([partial(tally.count, "a"), partial(tally.count, "a"), partial(tally.above, 1)])
+    assert (ran.outcome.results[2], ran.attempts[:2], ran.stats["irrevocable"]) == (["a"], [1, 1], 0)
+    assert (tally.counts, tally.calls) == ({"a": 2}, 2)
+
+
+def test_a_relaxation_covers_only_its_key(bench):
+    program = bench.program("seen = {'a': 0, 'b': 0}\ndef bump(key): seen[key] = seen[key] + 1")
+    janus.relax(program.seen, "a", raw=True, waw=True)
+    for key in "ab":
+        bench.run([partial(program.bump, key)] * 3)
+    assert program.seen == {"a": 1, "b": 3}
+
+
 def test_without_enforcement_tasks_run_one_by_one_with_a_warning():
     with pytest.warns(RuntimeWarning, match="JANUS is not enforced"):
         assert janus.run_out_of_order([lambda: 1, lambda: 2]) == janus.Outcome([1, 2], commits=2)

@@ -7,8 +7,8 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from atomicity._containers import SEQUENCE, type_name, viewed
-from atomicity._items import through_method, touch_whole
+from atomicity._containers import type_name, viewed
+from atomicity._items import through_method
 from atomicity._janus.attempt import Attempt, Unsure
 from atomicity._janus.operations import ABSENT, WHOLE
 from atomicity._janus.speculation import locations
@@ -27,7 +27,6 @@ from atomicity._janus.speculation.values import (
     is_plain,
 )
 from atomicity._janus.views import DictView, SequenceView, SetView, View
-from atomicity._tasks import current
 
 _PLAIN_FACTORIES = addresses(int, float, str, bool, tuple, list, dict, set, deque, Counter)
 _READS_COPY = frozenset(
@@ -389,11 +388,12 @@ def _take(
         return NotImplemented
     # It takes back its own item. Neither step is replayed, since a thread outside could come between them.
     index, pushed_at = view.appends.pop()
-    attempt.rewrite(index, _show_change, container, pushed_at, "append")
+    item = attempt.perform(view, name).result
+    attempt.rewrite(index, _show_change, container, pushed_at, "append", item)
     attempt.record(_show_change, container, site, "pop")
-    return (attempt.perform(view, name).result,)
+    return (item,)
 
 
-def _show_change(container: object, site: str, name: str) -> None:
+def _show_change(container: object, site: str, name: str, *arguments: Any) -> None:
     if site:
-        touch_whole(current(), container, site, SEQUENCE[name])
+        through_method(lambda *arguments: None, container, name, site)(*arguments)
