@@ -38,7 +38,7 @@ class Region(NamedTuple):
 
 def find_regions(function: Function, body: Body, accesses: list[Access]) -> list[Region]:
     """`accesses` are in the order of their events."""
-    regions = []
+    regions: list[Region] = []
     earlier: dict[object, list[Access]] = defaultdict(list)
     counts: Counter[object] = Counter()
     for act in accesses:
