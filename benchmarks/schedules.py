@@ -24,8 +24,10 @@ PEERS = ("frontrun==0.7.0", "interleave-test==0.1.0")
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "atomicity-schedulers"
 BUGS = Path(__file__).resolve().parent.parent / "fixtures" / "explore" / "small_bugs.py"
 MOST_SCHEDULES = 2000
-# Seconds after which frontrun's search counts as a miss.
+# Seconds after which frontrun's search counts as a miss, and after which no tool repeats a bug.
 LONGEST = 2.0
+# Under pytest each search goes on to a witness and a repair, which takes far longer than what is timed.
+PYTEST_REPEATS = 3
 TEST = """
 import pytest, small_bugs
 
@@ -76,6 +78,8 @@ def measure_here(tool: str, repeats: int) -> None:
     times = {bug.__name__: [] for bug in small_bugs.BUGS}
     for seed in range(repeats):
         for bug in small_bugs.BUGS:
+            if seed > 1 and sum(times[bug.__name__][1:]) > LONGEST:
+                continue
             began = time.perf_counter()
             is_found = globals()[tool](small_bugs, bug, seed)
             times[bug.__name__].append(time.perf_counter() - began if is_found else math.inf)
@@ -93,6 +97,7 @@ def measure(tool: str, folder: Path, repeats: int, peers: Path) -> dict[str, lis
 def measure_pytest(folder: Path, repeats: int, forks: bool) -> dict[str, list[float]]:
     (folder / "test_bugs.py").write_text(TEST.format(repeats=repeats))
     options = ["--atomicity-explore=20", f"--atomicity-config=explore.fork={str(forks).lower()}"]
+    options.append("--atomicity-config=explore.seconds=1")
     command = [
         "-m",
         "pytest",
@@ -127,7 +132,7 @@ def milliseconds(seconds: float) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--repeats", type=int, default=21)
     parser.add_argument("--tool", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.tool:
@@ -142,8 +147,8 @@ def main() -> None:
             "interleave-test": measure("interleave_test", folder, repeats, peers),
             "frontrun": measure("frontrun", folder, repeats, peers),
             "our scheduler": measure("scheduler", folder, repeats, peers),
-            "under pytest": measure_pytest(folder, repeats, forks=False),
-            "under pytest, forking": measure_pytest(folder, repeats, forks=True),
+            "under pytest": measure_pytest(folder, PYTEST_REPEATS + 1, forks=False),
+            "under pytest, forking": measure_pytest(folder, PYTEST_REPEATS + 1, forks=True),
         }
     medians = {
         tool: {bug: statistics.median(seconds[1:]) for bug, seconds in times.items()}

@@ -2,10 +2,12 @@
 
 import functools
 import math
+import threading
 from dataclasses import replace
 
 import pytest
 
+from atomicity import _real
 from atomicity._schedule.plans import Dice, Plan
 from atomicity._schedule.search import Search, shorten
 from atomicity._schedule.trial import try_function
@@ -43,6 +45,13 @@ def test_a_random_schedule_is_repeatable_and_is_cut_down_to_one_switch(small):
     assert run(plan).switches == failing.switches and len(failing.switches) > 1
     assert run(Plan(failing.switches)).failure == failing.failure
     assert len(shorten(run, failing, Plan(), math.inf).switches) == 1
+
+
+def test_a_thread_that_is_slow_to_come_up_does_not_cost_its_starter_the_turn(small, monkeypatch):
+    run = runner(small, small.LostUpdate)
+    usual, set_ident = run(Plan()), threading.Thread._set_ident
+    monkeypatch.setattr(threading.Thread, "_set_ident", lambda thread: (_real.sleep(0.2), set_ident(thread)))
+    assert run(Plan()).leads == usual.leads
 
 
 def test_a_predicted_line_is_tried_first(small):

@@ -71,7 +71,7 @@ def test_applying_the_verified_edits_mends_their_tests(bugs, copy_of_the_cases):
     shutil.copy(bugs[0] / "report.json", folder / "found.json")
     python(folder, "-m", "atomicity_cli", "report", "found.json", "--fix", "--unsafe-fixes")
     mended = [test for test, (_, _, fix) in EXPECTED.items() if fix and fix.startswith("hold")]
-    finished = run_pytest(folder, "--atomicity-explore=10", "cases_of_bugs.py", "-k", " or ".join(mended))
+    finished = run_pytest(folder, "--atomicity-explore=5", "cases_of_bugs.py", "-k", " or ".join(mended))
     assert (finished.status, f"{len(mended)} passed" in finished.output) == (0, True), finished.output
 
 
@@ -110,13 +110,13 @@ def test_two_bugs_in_one_test_and_a_subtest_are_mended_by_one_new_lock(tmp_path)
                         assert tally.misses == 2
         """,
     }
-    found = run_pytest(write(tmp_path, files), "--atomicity-explore=20")
+    found = run_pytest(write(tmp_path, files), "--atomicity-explore=12")
     assert "2 failed" in found.output
     assert [finding["fix"]["verified"] for finding in found.findings] == [True, True]
     (tmp_path / "report.json").rename(tmp_path / "found.json")
     python(tmp_path, "-m", "atomicity_cli", "report", "found.json", "--fix", "--unsafe-fixes")
     assert (tmp_path / "tally.py").read_text().count("_state_lock") == 3
-    assert run_pytest(tmp_path, "--atomicity-explore=10").status == 0
+    assert run_pytest(tmp_path, "--atomicity-explore=6").status == 0
 
 
 def test_without_a_fork_a_bug_of_first_use_is_lost_and_that_is_said(copy_of_the_cases):

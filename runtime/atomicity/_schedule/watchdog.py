@@ -196,6 +196,10 @@ def _describe_standstill(scheduler: Scheduler) -> str:
 
 def _is_asleep(actor: Actor) -> bool | None:
     """None where the system does not say. A thread that only waits for a processor is not asleep."""
+    # Nor is one that waits for another to come up or to go, which takes long on a busy machine.
+    frame = sys._current_frames().get(actor.ident)
+    if frame is not None and frame.f_globals is vars(threading):
+        return False
     try:
         file = _open(f"/proc/self/task/{actor.native_id}/stat", os.O_RDONLY)
         try:
