@@ -18,8 +18,8 @@ from atomicity_rules.settings import Settings
 from atomicity_rules.source.engine import SourceChecker
 
 PACKAGES = ("cachetools", "fasteners", "pebble", "watchdog")
-# With every access counted, its suite takes many minutes.
-STATIC_ONLY = {"watchdog"}
+# With every access counted, their suites take many minutes.
+STATIC_ONLY = {"cachetools", "watchdog"}
 LEFT_OUT = {"test", "tests", "idle_test", "site-packages"}
 LOCKING = (b"lock", b"mutex", b"cond")
 
