@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: test demo lint install
+.PHONY: test demo lint figures install
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest -q -n auto --maxprocesses=4 --dist=worksteal
@@ -15,6 +15,9 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
+
+figures: $(INSTALLED)
+	$(BIN)/python benchmarks/figures.py $(ONLY)
 
 install: $(INSTALLED)
 
