@@ -25,6 +25,18 @@ FIGURES = {
 }
 
 
+def interpreter_for(script: str) -> str | Path:
+    """The corpus needs Python 3.11, and one of the schedulers that we compare with needs 3.12."""
+    if script != "schedules.py" or sys.version_info >= (3, 12):
+        return sys.executable
+    root = FOLDER.resolve().parent
+    found = subprocess.run([root / ".ci/find-python", "3.12"], capture_output=True, text=True).stdout.strip()
+    if not found:
+        return sys.executable  # the script says what it needs
+    subprocess.run(["make", "-s", "install", f"PYTHON={found}", "VENV=.venv-3.12"], cwd=root, check=True)
+    return root / ".venv-3.12/bin/python"
+
+
 def main() -> int:
     names = sys.argv[1:] or list(FIGURES)
     for name in set(names) - FIGURES.keys():
@@ -35,7 +47,7 @@ def main() -> int:
         for command in commands:
             print(f"\n## benchmarks/{command}, for docs/{page}\n", flush=True)
             script, *arguments = command.split()
-            if subprocess.run([sys.executable, FOLDER / script, *arguments]).returncode:
+            if subprocess.run([interpreter_for(script), FOLDER / script, *arguments]).returncode:
                 failed.append(command)
     if failed:
         print(f"\nThese reported a fault: {', '.join(failed)}")
