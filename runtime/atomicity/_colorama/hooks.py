@@ -6,6 +6,7 @@ function written in C while no section can be open.
 
 from __future__ import annotations
 
+import operator
 import sys
 import typing
 from collections.abc import Callable
@@ -21,10 +22,11 @@ colorcheck = same
 colorcheck_for_caller = same
 # At the top of a method: the containers in the receiver's fields get those fields' colors.
 meet = same
-# What each subroutine calls as it exits, by its first line modulo the length: only those that have had a
-# section need report. The name, in a code object's `co_names`, is what marks that code as a subroutine.
+# `leave_subroutine(exit_for(slot))` ends every subroutine. The slot is its first line modulo EXITS, so that
+# only those that have had a section need report. The first name is what marks a code object as a subroutine.
 EXITS = 512
-leave_subroutine = [nothing] * EXITS
+leave_subroutine = operator.call
+exit_for: Callable[[int], Callable[[], Any]] = ([nothing] * EXITS).__getitem__
 suspend = same
 enter_lambda = nothing
 locks_changed = nothing

@@ -25,7 +25,6 @@ if TYPE_CHECKING:
 _NEVER_CHECKED = (type, types.ModuleType, types.FunctionType, types.MethodType, super)
 _INERT = {name: value for name, value in vars(hooks).items() if callable(value) and name != "paint"}
 _CHECKED = "colorcheck"  # among the sites of an object's passes
-_NO_EXITS = hooks.leave_subroutine
 _frame = sys._getframe
 _find_shadow = shadows.get
 
@@ -68,7 +67,7 @@ def uninstall(policy: Colorama) -> None:
 
 def _activate() -> None:
     global _holders, _colorless
-    vars(hooks).update(_INERT, wanted=False, overdue=False, leave_subroutine=_NO_EXITS)
+    vars(hooks).update(_INERT, wanted=False, overdue=False)
     _holders, _colorless = {}, {}
     if _policies:
         policy = _policies[-1]
@@ -78,7 +77,7 @@ def _activate() -> None:
         hooks.loop_begins, hooks.loop_turns = _loop_begins, _loop_turns
         hooks.locks_may_change, hooks.locks_changed = _locks_may_change, _locks_changed
         hooks.method, hooks.meet = _method, _meet
-        hooks.leave_subroutine = policy.exits
+        hooks.exit_for = policy.exits.__getitem__
         if policy.entered:
             hooks.suspend = _suspend
 

@@ -123,12 +123,10 @@ class ColorRewriter(Rewriter):
     def subroutine(
         self, node: ast.FunctionDef | ast.AsyncFunctionDef, body: list[ast.stmt]
     ) -> list[ast.stmt]:
-        guarded = followed_by(body, "leave_subroutine")
         # With a test here instead, Python 3.11 would report the function's last line as run.
         slot = ast.Constant(min(part.lineno for part in (node, *node.decorator_list)) % EXITS)
-        leave = ast.Call(ast.Subscript(hook("leave_subroutine", node), slot, build.LOAD), [], [])
-        guarded.finalbody = [without_line(ast.Expr(leave))]
-        return [guarded]
+        report = call_hook("exit_for", node, slot)
+        return [followed_by(body, "leave_subroutine", report)]
 
     def visit_Lambda(self, node: Function) -> ast.AST:
         assert isinstance(node, ast.Lambda)
