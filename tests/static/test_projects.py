@@ -205,3 +205,21 @@ def test_an_argument_can_rule_a_path_out(tmp_path, argument, deadlocks):
         """
 
     assert warnings(lint(tmp_path, {"module.py": text})) == [("self-deadlock", "module.py", 9)] * deadlocks
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("class Counter:", "class Counter:  # atomicity: {}"),
+        ("add(self):", "add(self):  # atomicity: {}"),
+        ("value = 0", "value = 0  # atomicity: {}"),
+        ("class Counter:", "# atomicity: {}\n\n    class Counter:"),
+    ],
+    ids=["class", "function", "variable", "module"],
+)
+def test_a_comment_says_whether_threads_share(tmp_path, old, new):
+    shared = COUNTER.replace(old, new.format("shared"))
+    alone = COUNTER.replace(old, new.format("single-threaded")) + "TOTAL = Counter()\n"
+
+    assert [rule for rule, _, _ in warnings(lint(tmp_path, {"counter.py": shared}))] == ["lost-update"]
+    assert warnings(lint(tmp_path, {"counter.py": alone})) == []
