@@ -6,14 +6,13 @@ function written in C while no section can be open.
 
 from __future__ import annotations
 
-import operator
 import sys
 import typing
 from collections.abc import Callable
 from typing import Any
 
 same: Callable[[Any], Any] = getattr(typing, "_idfunc", lambda value: value)
-nothing: Callable[[], Any] = int
+nothing: Callable[[], Any] = tuple
 
 # Whether some task waits for a color, and whether one has for long. Loops report their turns only then.
 wanted = overdue = False
@@ -22,15 +21,18 @@ colorcheck = same
 colorcheck_for_caller = same
 # At the top of a method: the containers in the receiver's fields get those fields' colors.
 meet = same
-# `leave_subroutine(exit_for(slot))` ends every subroutine. The slot is its first line modulo EXITS, so that
-# only those that have had a section need report. The first name is what marks a code object as a subroutine.
-EXITS = 512
-leave_subroutine = operator.call
-exit_for: Callable[[int], Callable[[], Any]] = ([nothing] * EXITS).__getitem__
+# Every subroutine ends by calling one of these, so that only those that have had a section need report.
+# Having it among its names is also what marks a code object as a subroutine.
+EXITS = tuple(f"leave_{slot}" for slot in range(128))
+globals().update(dict.fromkeys(EXITS, nothing))
 suspend = same
 enter_lambda = nothing
 locks_changed = nothing
 locks_may_change = nothing
+
+
+def exit_at(first_line: int) -> str:
+    return EXITS[first_line % len(EXITS)]
 
 
 def _ignore(site: str) -> None:

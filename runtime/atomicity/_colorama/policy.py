@@ -73,8 +73,7 @@ class Colorama(Policy):
         self.is_colored = False
         self._is_alone = False
         self.entered = 0
-        self.exits = [hooks.nothing] * hooks.EXITS  # see `hooks.leave_subroutine`
-        self.sees_every_exit = False
+        self.exits: set[str] = set()  # those of `hooks.EXITS` that report
         self._reads: dict[Entry, set[Site]] = {}
         # Accesses to one variable, one after the other in a task, that fell into different sections.
         self._gaps: set[tuple[Site, Site]] = set()

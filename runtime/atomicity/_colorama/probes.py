@@ -77,18 +77,17 @@ def _activate() -> None:
         hooks.loop_begins, hooks.loop_turns = _loop_begins, _loop_turns
         hooks.locks_may_change, hooks.locks_changed = _locks_may_change, _locks_changed
         hooks.method, hooks.meet = _method, _meet
-        hooks.exit_for = policy.exits.__getitem__
+        vars(hooks).update(dict.fromkeys(policy.exits.copy(), _leave_subroutine))
         if policy.entered:
             hooks.suspend = _suspend
 
 
 def watch_exit(policy: Colorama, frame: FrameType | None) -> None:
     """Have this subroutine report its exits from now on or, with None, every subroutine."""
-    if frame is not None:
-        policy.exits[frame.f_code.co_firstlineno % hooks.EXITS] = _leave_subroutine
-    elif not policy.sees_every_exit:
-        policy.exits[:] = [_leave_subroutine] * hooks.EXITS
-        policy.sees_every_exit = True
+    if len(policy.exits) < len(hooks.EXITS):
+        for name in hooks.EXITS if frame is None else [hooks.exit_at(frame.f_code.co_firstlineno)]:
+            setattr(hooks, name, _leave_subroutine)
+            policy.exits.add(name)
     hooks.suspend = _suspend
 
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from atomicity._colorama import comments
 from atomicity._colorama.declarations import module_name
-from atomicity._colorama.hooks import EXITS
+from atomicity._colorama.hooks import exit_at
 from atomicity._colorama.stalls import BOUNDED, OPEN_ENDED
 from atomicity._colorama.survey import InPlace, numeric_locals
 from atomicity._instrument import building as build
@@ -123,10 +123,8 @@ class ColorRewriter(Rewriter):
     def subroutine(
         self, node: ast.FunctionDef | ast.AsyncFunctionDef, body: list[ast.stmt]
     ) -> list[ast.stmt]:
-        # With a test here instead, Python 3.11 would report the function's last line as run.
-        slot = ast.Constant(min(part.lineno for part in (node, *node.decorator_list)) % EXITS)
-        report = call_hook("exit_for", node, slot)
-        return [followed_by(body, "leave_subroutine", report)]
+        # With a test in the `finally`, Python 3.11 would report the function's last line as run.
+        return [followed_by(body, exit_at(min(part.lineno for part in (node, *node.decorator_list))))]
 
     def visit_Lambda(self, node: Function) -> ast.AST:
         assert isinstance(node, ast.Lambda)

@@ -10,6 +10,7 @@ from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 from atomicity import _real
+from atomicity._colorama.hooks import exit_at
 from atomicity._colorama.palette import Color
 from atomicity._sites import Frame, Site
 
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
 BUILDERS = frozenset({"__init__", "__post_init__", "__new__", "__setstate__", "__del__"})
 _FEW = 4
 _MOST_CONTEXTS = 64
-_MARK = "leave_subroutine"
 _SUSPENDS = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 _DELEGATING = frozenset(dis.opmap[name] for name in ("SEND", "YIELD_VALUE", "RESUME", "CACHE"))
 
@@ -148,7 +148,7 @@ class Holder:
         in_generator = False
         while frame is not None:
             code = frame.f_code
-            if _MARK in code.co_names or frame in self.lambdas:
+            if is_subroutine(frame) or frame in self.lambdas:
                 # One that is in `yield from` is suspended, unasked, whenever its source yields.
                 if not (in_generator and code.co_flags & _SUSPENDS and _is_delegating(frame)):
                     return frame
@@ -159,7 +159,7 @@ class Holder:
 
 
 def is_subroutine(frame: FrameType) -> bool:
-    return _MARK in frame.f_code.co_names
+    return exit_at(frame.f_code.co_firstlineno) in frame.f_code.co_names
 
 
 def _is_delegating(frame: FrameType) -> bool:
