@@ -126,7 +126,15 @@ class Sharing:
             for position, ancestor in enumerate(lineage)
             for owned in self.owned.get(ancestor, ())
             if not any(self._drops(heir, owned[0].variable.name) for heir in lineage[:position])
+            and not self.never_runs(cls, owned[1])
         ]
+
+    def never_runs(self, cls: Class, maker: Function) -> bool:
+        """Whether `maker` is the constructor of a base, and the class's own does not call up to it."""
+        own = self._resolver.classes.method(cls, "__init__")
+        if maker.name != "__init__" or own is None or own is maker:
+            return False
+        return not any(event.op is Op.CALL and event.ref[-1] == "__init__" for event in own.events)
 
     def _drops(self, cls: Class, lock: str) -> bool:
         stores = self._resolver.index.get("stores", cls, lock)

@@ -111,6 +111,8 @@ def _evidence(project: Project, access: Access) -> Reason | None:
             return Reason("task", f"{spawn.target.name}() runs as several tasks", starter.module, event.line)
     if isinstance(variable.owner, Class):
         for lock, maker, store in project.sharing.task_locks.get(variable.owner, ()):
+            if function.owner is not None and project.sharing.never_runs(function.owner, maker):
+                continue
             if any(
                 other.holds for other in project.sharing.accesses[variable] if other.writes
             ) or not _is_used(project, lock):
