@@ -108,7 +108,8 @@ def _is_more_scratch(kept: Verdict, other: Verdict) -> bool:
 
 
 def _with_more_scratch(finding: Finding, other: Finding) -> Finding:
-    if any((place.path, place.line) == (other.path, other.line) for place in (finding, *finding.related)):
+    shown = {(finding.path, finding.line), *((place.path, place.line) for place in finding.related)}
+    if (other.path, other.line) in shown:
         return finding
     place = Place(other.path, other.line, other.column, f"likewise {other.variable}", other.end_column)
     return replace(finding, related=(*finding.related, place))
