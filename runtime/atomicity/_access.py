@@ -10,7 +10,7 @@ from typing import Any
 from atomicity._containers import Operation
 from atomicity._errors import DeadlockError
 from atomicity._memory import Part, Shadow, Shortcut, Variable, shadow_of, shadows
-from atomicity._observe.accesses import FULLY_RECORDED, hear, post
+from atomicity._observe.accesses import FULLY_RECORDED, hear, is_routine, post
 from atomicity._observe.values import NOT_SEEN, UNSEEN, describe
 from atomicity._run import Run, state
 from atomicity._sites import Site, site_of
@@ -85,7 +85,7 @@ def _touch(
             armed &= run.policy.access(task, site, variable, operation, plain_key)
         armed &= context is task.context
     ticket = site.key, task.context
-    if not run.observes:
+    if not run.observes or (task.holds and is_routine(task, site, variable)):
         if len(passes) > _MOST_PASSES:
             passes.clear()
     elif ticket not in passes:

@@ -21,6 +21,7 @@ from atomicity._tasks import Hold, Task
 # new locks. Once a whole run has recorded a site often, its last stack stands in for the real one.
 FULLY_RECORDED = 24
 _EXACT_STACKS = 400
+_ROUTINE = 64
 _MOST_FILED = 24
 _TRAIL = 8
 _MOST_TRAILS = 32
@@ -68,7 +69,7 @@ class Access:
 class Trail:
     """One task's recent past with one variable."""
 
-    __slots__ = ("accesses", "doubts", "era")
+    __slots__ = ("accesses", "doubts", "era", "routine")
 
     def __init__(self) -> None:
         self.accesses: list[Access] = []
@@ -76,16 +77,18 @@ class Trail:
         # task knew before that, and after.
         self.doubts: dict[int, tuple[int, int]] | None = None
         self.era = 0
+        self.routine = 0  # of a container: the records since the last one at an unfamiliar site
 
 
 class History:
-    __slots__ = ("last_write", "reads", "trails", "writes")
+    __slots__ = ("guards", "last_write", "reads", "trails", "writes")
 
     def __init__(self) -> None:
         self.reads: dict[object, Access] = {}
         self.writes: dict[object, Access] = {}
         self.trails: dict[Task, Trail] = {}
         self.last_write: Access | None = None
+        self.guards: frozenset[Any] | None = None  # of a container: the locks held at every access so far
 
 
 class Conflict:
@@ -155,6 +158,9 @@ class Observer:
             container_trail = _trail(gate, task)
             access.earlier = (*trail.accesses[-2:], *container_trail.accesses)
             _extend(container_trail, access)
+            container_trail.routine = container_trail.routine + 1 if access.skipped else 0
+            history = _history(gate)
+            history.guards = access.locks if history.guards is None else history.guards & access.locks
             _file(gate, access)
             whole = variable.shadow.contents()
             scanned = (
@@ -233,6 +239,15 @@ class Observer:
             examples.append(Conflict(access, rival, ordered))
 
 
+def is_routine(task: Task, site: Site, variable: Variable) -> bool:
+    """Whether this is one more key at a familiar site, in a container that one lock has always guarded."""
+    history = variable.gate.history
+    if history is None or not history.guards or task.budget.get(site.key, 0) < FULLY_RECORDED:
+        return False
+    trail = history.trails.get(task)
+    return trail is not None and trail.routine >= _ROUTINE and not history.guards.isdisjoint(task.locks())
+
+
 def _follows_section(task: Task, rival: Access, known: int) -> bool:
     """Whoever learns of one part of a critical section while inside that lock comes after all of it."""
     return any(
@@ -267,8 +282,13 @@ def _extend(trail: Trail, access: Access) -> None:
     accesses.append(access)
     if len(accesses) > _TRAIL:
         # A loop must not push out the check that led to it.
-        sites = [earlier.site for earlier in accesses]
-        dropped = accesses.pop(next((i for i, site in enumerate(sites) if sites.count(site) > 1), 0))
+        latest = {earlier.site: earlier for earlier in accesses}
+        for dropped in accesses:
+            if latest[dropped.site] is not dropped:
+                break
+        else:
+            dropped = accesses[0]
+        accesses.remove(dropped)
         # Or each access would keep all before it alive.
         if dropped.log_index < 0 and not dropped.kept:
             dropped.earlier = ()

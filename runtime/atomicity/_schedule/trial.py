@@ -7,7 +7,6 @@ from collections.abc import Callable, Container
 from typing import Any
 
 from atomicity import _real
-from atomicity._observe.accesses import Observer
 from atomicity._run import Run
 from atomicity._schedule.endings import Abandoned
 from atomicity._schedule.guards import Guards
@@ -18,13 +17,6 @@ from atomicity._schedule.watchdog import Overdue
 
 # Seconds for threads whose waits we have ended to let go of their locks.
 _UNWINDING = 1.0
-
-
-class _Blind(Observer):
-    """For the many runs of which only the outcome counts."""
-
-    def record(self, *access: Any) -> Any:
-        return None
 
 
 class Trial:
@@ -43,7 +35,7 @@ class Trial:
     def begin(self, run: Run, is_judged: bool) -> None:
         self.run = run
         if not is_judged and run.mode == "detect":
-            run.observer = _Blind()
+            run.observes = False  # only the outcome counts
         run.__enter__()
         if self._guards is not None:
             self._guards.apply()

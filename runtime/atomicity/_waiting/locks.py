@@ -16,7 +16,7 @@ from atomicity._run import Run, state
 from atomicity._sites import PROBES, capture_stack, user_frame
 from atomicity._tasks import Channel, Hold, Task, current, local
 from atomicity._waiting import seam
-from atomicity._waiting.deferring import Deferring
+from atomicity._waiting.deferring import Crowd, Deferring
 from atomicity._waiting.patching import around
 
 __tracebackhide__ = True  # for pytest: a `DeadlockError` is about the program's frames
@@ -38,7 +38,7 @@ def is_tool(module: str) -> bool:
 
 class Mutex:
     __slots__ = (
-        "channel", "depth", "elided", "handovers", "hold", "is_familiar", "is_mutex", "is_own", "is_wrapped",
+        "channel", "crowd", "depth", "elided", "hold", "is_familiar", "is_mutex", "is_own", "is_wrapped",
         "made_at", "name", "raw", "uses", "__weakref__",
     )  # fmt: skip
     is_reentrant = False
@@ -48,7 +48,8 @@ class Mutex:
         self.raw = raw
         self.hold: Hold | None = None
         self.depth = 0
-        self.uses = self.handovers = 0
+        self.uses = 0
+        self.crowd: Crowd | None = None
         self.name = ""
         self.made_at = (maker.f_code.co_filename, maker.f_lineno) if maker else None
         self.is_own = maker is not None and PROBES in maker.f_globals
