@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from atomicity._containers import Kind, type_attribute, type_name
 from atomicity._tasks import Context, Stamp, Task, Token
-from atomicity._types import SCALARS, info_of, known_types
+from atomicity._types import SCALARS, forget_types, info_of
 
 if TYPE_CHECKING:
     from atomicity._observe.accesses import Access, History
@@ -213,7 +213,7 @@ def forget_everything() -> None:
             shadow.reference = None
     unpin_all()
     shadows.clear()
-    known_types.clear()
+    forget_types()
 
 
 _IDENTITY_HASHES = (object.__hash__, enum.Enum.__hash__, type.__hash__)

@@ -140,6 +140,13 @@ def info_of(value: object) -> TypeInfo:
     return info
 
 
+def forget_types() -> None:
+    """All but the interpreter's own, which never change or die."""
+    for address, info in list(known_types.items()):
+        if _type_flags(info.cls) & _HEAP_TYPE:
+            known_types.pop(address, None)
+
+
 def defining_class(cls: type, name: str) -> type | None:
     for base in type_mro(cls):
         if name in type_namespace(base):

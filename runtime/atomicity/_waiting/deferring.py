@@ -33,6 +33,7 @@ class Crowd:
 class Deferring:
     def __init__(self, lock: Mutex, tenure: float) -> None:
         self._lock = lock
+        self._hold = lock.hold  # its task may not be filled in yet
         self._crowd = crowd = lock.crowd = lock.crowd or Crowd()
         # Each of the others gets a tenure first. It is in time spent working, or a loaded machine would do
         # little but change hands.
@@ -57,9 +58,13 @@ class Deferring:
             uses, since = crowd.last_use
             if lock.uses != uses:
                 crowd.last_use = lock.uses, now
-            elif now - since >= self._quiet and lock.raw.acquire(False):
+            elif (now - since >= self._quiet or self._is_deserted()) and lock.raw.acquire(False):
                 crowd.last_use = uses, now
                 return True
             _real.sleep(pause)
             pause = min(2 * pause, _PAUSE_PER_WAITER * len(crowd.members), _LONGEST_PAUSE)
         return False
+
+    def _is_deserted(self) -> bool:
+        holder = getattr(self._hold, "task", None)
+        return holder is not None and holder.ended and len(self._crowd.members) == 1
