@@ -2,7 +2,8 @@
 
     python benchmarks/suites.py [--modes detect,mama] [SUITE...]
 
-Each suite is run once to warm our cache before it is timed. Time is CPU time of the whole pytest process.
+The modes take turns for four rounds, of which the first warms our cache. Time is the least CPU time of the
+whole pytest process.
 """
 
 import argparse
@@ -18,6 +19,7 @@ from pathlib import Path
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "atomicity-suites"
 MODES = "detect,mama,colorama,janus"
+ROUNDS = 4
 
 
 @dataclass(frozen=True)
@@ -95,14 +97,18 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="SUITE", default=list(SUITES))
     parser.add_argument("--modes", default=MODES)
-    parser.add_argument("--once", action="store_true", help="do not warm the caches first")
+    parser.add_argument(
+        "--once", action="store_true", help="one round, which compares outcomes well and times badly"
+    )
     args = parser.parse_args()
     changed = 0
     for name in args.names:
         suite = SUITES[name]
-        for mode in ("plain", *args.modes.split(",")):
-            for _ in range(1 if args.once else 2):
-                outcomes, seconds, report = run(suite, mode)
+        modes = ("plain", *args.modes.split(","))
+        rounds = [{mode: run(suite, mode) for mode in modes} for _ in range(1 if args.once else ROUNDS)]
+        for mode in modes:
+            outcomes, _, report = rounds[-1][mode]
+            seconds = min(results[mode][1] for results in rounds)
             if mode == "plain":
                 expected, plain_seconds = outcomes, seconds
                 continue

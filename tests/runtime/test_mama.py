@@ -118,6 +118,11 @@ def test_a_test_that_sleeps_lets_the_others_get_on_and_says_so():
     ]
 
 
+def test_a_test_can_cancel_a_task_between_two_rounds():
+    outcome = observe(PROGRESS, "a_test_cancels_a_task_that_reports_its_progress", "mama", mama_patience=60)
+    assert outcome.result == "cancelled"
+
+
 def test_the_main_thread_keeps_its_locks_over_a_sleep_inside_a_call():
     outcome = observe(PROGRESS, "a_test_sleeps_inside_an_update", "mama", mama_patience=60)
     assert (outcome.result, deadlocks(outcome)) == (2, [])

@@ -48,6 +48,12 @@ class Arbiter:
         if not writes:
             for request in lock.queue:
                 cause = self.stalls.on_reread(request, grant) if grant in request.blockers else None
+                if (
+                    not self._raises
+                    and grant in request.blockers
+                    and stalls.is_next_round(request, grant, site)
+                ):
+                    cause = "polling"
                 if cause is not None:
                     self._break(cause, [(request, grant)])
                     return holder in lock.grants

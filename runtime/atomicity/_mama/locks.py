@@ -57,7 +57,7 @@ class Holder:
 class Grant:
     __slots__ = (
         "barriers", "downgraded", "first_site", "holder", "modes", "orderings", "read_first", "site",
-        "stores", "waits", "wrote_last",
+        "sleeps", "stores", "waits", "wrote_last",
     )  # fmt: skip
 
     def __init__(self, holder: Holder, site: Site, reads: bool, stores: int) -> None:
@@ -71,7 +71,7 @@ class Grant:
 
     def touch(self, site: Site, writes: bool) -> None:
         holder = self.holder
-        self.site, self.wrote_last = site, writes
+        self.site, self.wrote_last, self.sleeps = site, writes, holder.sleeps
         self.barriers, self.waits, self.orderings = holder.barriers, holder.waits, holder.orderings
 
 

@@ -9,7 +9,7 @@ from collections import Counter
 from atomicity import _real
 from atomicity._mama.events import Cause
 from atomicity._mama.locks import WRITING, Grant, Request
-from atomicity._sites import Stack, capture_stack, user_frame
+from atomicity._sites import Site, Stack, capture_stack, user_frame
 from atomicity._waiting.seam import Wait
 
 # In multiples of `mama.patience`: how long a holder keeps its lock while it stands in one call outside
@@ -138,6 +138,15 @@ class _Watch:
             return None
         position, count = self._positions.most_common(1)[0]
         return position if count >= 0.9 * total else None
+
+
+def is_next_round(request: Request, grant: Grant, site: Site) -> bool:
+    """Whether a task has reported, slept and come back to a flag that the test is waiting to set."""
+    holder = grant.holder
+    has_gone_round = (
+        site is grant.site and holder.orderings != grant.orderings and holder.sleeps != grant.sleeps
+    )
+    return has_gone_round and not grant.modes & WRITING and request.holder.task.kind == "main"
 
 
 def stack_of(grant: Grant) -> Stack | None:

@@ -83,7 +83,9 @@ def _run(original: Any, item: Any, /, *arguments: Any) -> None:
 
 @around(Future, "set_result", "set_exception", "cancel")
 def _complete(original: Any, future: Any, /, *arguments: Any, **keywords: Any) -> Any:
-    task = current()
+    task, run = current(), state.run
+    if run is not None and not run.on and task is run.main and run.scheduler is None:
+        return original(future, *arguments, **keywords)  # nothing has been recorded that needs ordering
     seam.about_to(task, future, "complete")
     state_of(future, _Outcome).send(task)
     answer = original(future, *arguments, **keywords)
