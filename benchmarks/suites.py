@@ -97,9 +97,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="SUITE", default=list(SUITES))
     parser.add_argument("--modes", default=MODES)
-    parser.add_argument(
-        "--once", action="store_true", help="one round, which compares outcomes well and times badly"
-    )
+    parser.add_argument("--once", action="store_true", help="one round, enough to compare outcomes")
     args = parser.parse_args()
     changed = 0
     for name in args.names:

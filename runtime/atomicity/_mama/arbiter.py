@@ -47,17 +47,14 @@ class Arbiter:
             return False
         if not writes:
             for request in lock.queue:
-                cause = self.stalls.on_reread(request, grant) if grant in request.blockers else None
-                if (
-                    not self._raises
-                    and grant in request.blockers
-                    and stalls.is_next_round(request, grant, site)
-                ):
-                    cause = "polling"
+                if grant not in request.blockers:
+                    continue
+                is_polling = not self._raises and stalls.is_next_round(request, grant, site)
+                cause: Cause | None = "polling" if is_polling else self.stalls.on_reread(request, grant)
                 if cause is not None:
                     self._break(cause, [(request, grant)])
                     return holder in lock.grants
-        grant.touch(site, writes)
+        grant.touch(site, mode, writes)
         return True
 
     def try_grant(self, request: Request) -> bool:
@@ -82,7 +79,7 @@ class Arbiter:
         if own is None:
             own = lock.grants[holder] = Grant(holder, request.site, not request.writes, lock.variable.stores)
         own.modes |= request.mode
-        own.touch(request.site, request.writes)
+        own.touch(request.site, request.mode, request.writes)
         if lock.after:
             self._inherit(request, own)
         request.granted = True

@@ -56,8 +56,8 @@ class Holder:
 
 class Grant:
     __slots__ = (
-        "barriers", "downgraded", "first_site", "holder", "modes", "orderings", "read_first", "site",
-        "sleeps", "stores", "waits", "wrote_last",
+        "awaits_write", "barriers", "downgraded", "first_site", "holder", "modes", "orderings", "read_first",
+        "site", "sleeps", "stores", "waits", "wrote_last",
     )  # fmt: skip
 
     def __init__(self, holder: Holder, site: Site, reads: bool, stores: int) -> None:
@@ -67,10 +67,11 @@ class Grant:
         self.read_first = reads
         self.stores = stores  # the variable's count when this was granted
         self.downgraded = False
-        self.touch(site, not reads)
+        self.touch(site, READ, not reads)
 
-    def touch(self, site: Site, writes: bool) -> None:
+    def touch(self, site: Site, mode: int, writes: bool) -> None:
         holder = self.holder
+        self.awaits_write = bool(mode & WRITING) and not writes
         self.site, self.wrote_last, self.sleeps = site, writes, holder.sleeps
         self.barriers, self.waits, self.orderings = holder.barriers, holder.waits, holder.orderings
 

@@ -82,7 +82,7 @@ class Stalls:
         if nap is None:
             return None
         if grant.holder.parked is nap:
-            return "napping" if (only_read or grant.wrote_last) and not grant.site.tests_loop else None
+            return "napping" if not (grant.awaits_write or grant.site.tests_loop) else None
         late = min(request.waited, _real.monotonic() - nap.began) >= (nap.timeout or 0) / 3
         return "polling" if only_read and late and grant.holder.sleeps > 1 else None
 
@@ -143,9 +143,8 @@ class _Watch:
 def is_next_round(request: Request, grant: Grant, site: Site) -> bool:
     """Whether a task has reported, slept and come back to a flag that the test is waiting to set."""
     holder = grant.holder
-    has_gone_round = (
-        site is grant.site and holder.orderings != grant.orderings and holder.sleeps != grant.sleeps
-    )
+    has_rested = holder.orderings != grant.orderings and holder.sleeps != grant.sleeps
+    has_gone_round = site is grant.site and has_rested
     return has_gone_round and not grant.modes & WRITING and request.holder.task.kind == "main"
 
 
