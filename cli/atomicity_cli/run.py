@@ -94,7 +94,8 @@ def _execute(target: str, is_module: bool) -> int:
     try:
         code = finder.code_for(Loaded("__main__", path, Path(path).read_bytes(), None, is_script=True))
     except SyntaxError as error:
-        raise UserError(f"cannot run {target}: line {error.lineno}: {error.msg}") from None
+        where = f"line {error.lineno}: " if error.lineno else ""
+        raise UserError(f"cannot run {target}: {where}{error.msg}") from None
     main.__file__ = path
     try:
         exec(code, vars(main))

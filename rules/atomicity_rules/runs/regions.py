@@ -264,7 +264,13 @@ def regions_ending_at(last: Access) -> list[Region]:
     were only hints. It stops too at the task's own store, where an earlier region ended.
     """
     regions: list[Region] = []
-    for first in sorted(set(last.earlier), key=lambda access: -access.sequence):
+
+    def nearness(access: Access) -> tuple[bool, int]:
+        # A familiar read under the same lock has come again since, unrecorded.
+        repeats = access.skipped and not access.operation.writes and not access.locks.isdisjoint(last.locks)
+        return repeats, access.sequence
+
+    for first in sorted(set(last.earlier), key=nearness, reverse=True):
         if first.operation.effect is Effect.STORE and first.variable is last.variable:
             break
         if not first.operation.observes or not overlaps(first.variable, last.variable):
