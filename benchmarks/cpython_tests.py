@@ -28,6 +28,7 @@ EXCEPTIONS = {
     "ClassPropertiesAndMethods.test_slots": "counts all objects in the process, and ours are among them",
     "test_vicious_descriptor_nonsense": _HOSTILE_KEY,
     "test_type_lookup_mro_reference": _HOSTILE_KEY,
+    "ThreadTests.test_disallow_instantiation": "expects the words of the C type's error from `type(lock)()`",
     "test_recursion_in_except_handler": "lowers the recursion limit until a probe's frame does not fit",
 }
 

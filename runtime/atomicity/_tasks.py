@@ -120,7 +120,7 @@ class Task:
         self.time = 1
         self.clock: dict[int, int] = {}
         self.clock_is_shared = False
-        # What it knew when it last learned something inside each lock.
+        # What it knew when it last read or learned something inside each lock.
         self.clock_under: dict[Mutex, dict[int, int]] = {}
         # Reused until the task records an access or learns something; None when a new one is due.
         self.stamp: Stamp | None = None
@@ -181,13 +181,16 @@ class Task:
                 clock[slot] = time
         clock[stamp.slot] = stamp.time
         self.clock, self.clock_is_shared, self.stamp = clock, False, None
-        for hold in self.holds:
-            if len(self.clock_under) > _MOST_INNER_CONTEXTS:
-                self.clock_under.clear()
-            self.clock_under[hold.lock], self.clock_is_shared = clock, True
+        self.note_clock()
         # The other task may have handed over an object at an address that was ours.
         self.token = Token(self)
         return True
+
+    def note_clock(self) -> None:
+        for hold in self.holds:
+            if len(self.clock_under) > _MOST_INNER_CONTEXTS:
+                self.clock_under.clear()
+            self.clock_under[hold.lock], self.clock_is_shared = self.clock, True
 
     def release(self) -> Stamp:
         """The sending half of a synchronization."""

@@ -318,6 +318,7 @@ def post(task: Task, variable: Variable) -> None:
 def hear(task: Task, site: Site, variable: Variable) -> None:
     """At a read: order the task after the writes that it may have seen."""
     if variable.gate is variable:
+        task.note_clock()  # it may have heard of the writer already, outside the lock
         sources: tuple[Variable, ...] = (variable,)
     elif variable.vague or variable.key is Part.WHOLE:
         sources = (variable.gate,)
