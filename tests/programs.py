@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from atomicity._instrument.loader import Loaded, finder
+from atomicity._memory import ANY_NAME, watched
 from atomicity._run import Run
 from atomicity._waiting import patches
 from atomicity_analyzer.hints import hints_for
@@ -70,6 +71,7 @@ def isolated_runtime():
     finder.selectors.clear()
     finder.loaded.clear()
     finder.complaints.clear()
+    watched.discard(ANY_NAME)
     finder.rewriter = rewriter
 
 

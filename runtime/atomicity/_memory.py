@@ -138,6 +138,7 @@ UNKNOWN = Token(None)
 # The names of attributes that anything but an initializer assigns. No read of another name can race,
 # so those are not probed. Modules add theirs as they are loaded, and `setattr` as it runs.
 watched = {"__dict__"}
+ANY_NAME = "*"  # among them, it stands for all
 # Objects that take no weak reference are kept alive instead, or another could take over their id.
 _pinned: dict[int, Shadow] = {}
 _next_sweep = _FIRST_SWEEP

@@ -140,6 +140,7 @@ class Run:
     def _watch(self) -> None:
         # A schedule must not depend on which other modules happen to be loaded.
         every_name = self.policy.sees_constants or self.scheduler is not None
+        every_name |= _memory.ANY_NAME in _memory.watched
         setattr(state.probes, "watched", _EveryName() if every_name else _memory.watched)  # noqa: B010
 
     def _reset_tasks(self) -> None:

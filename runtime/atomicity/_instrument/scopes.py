@@ -7,6 +7,7 @@ from collections import Counter
 from typing import Literal
 
 from atomicity._containers import METHOD_NAMES
+from atomicity._memory import ANY_NAME
 
 Function = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
 Comprehension = ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
@@ -79,8 +80,13 @@ class Scopes(ast.NodeVisitor):
         self.method_aliases: set[str] = set()  # names and attributes that are given a container's method
         self.rebound: set[str] = set()  # attributes that are assigned other than by an initializer
         self._loops = 0
-        self._storing = False
+        self._storing = self._sets_any_name = False
         self.visit(tree)
+        # A hook that stores what it was asked for: the miss that calls it is a read of a name that no
+        # source shows.
+        hooks = ("__getattr__" in scope.bindings or "__get__" in scope.bindings for scope in self.of.values())
+        if self._sets_any_name and any(hooks):
+            self.rebound.add(ANY_NAME)
         for scope in self.of.values():
             for name in scope.used:
                 owner = scope.owner_of(name)
@@ -182,7 +188,11 @@ class Scopes(ast.NodeVisitor):
 
     def visit_Call(self, node: ast.Call) -> None:
         if getattr(node.func, "id", "") in ("setattr", "delattr") and len(node.args) > 1:
-            self.rebound.add(str(getattr(node.args[1], "value", "")))
+            name = node.args[1]
+            if isinstance(name, ast.Constant):
+                self.rebound.add(str(name.value))
+            elif not self._scope.initializes(node.args[0]):
+                self._sets_any_name = True
         self.generic_visit(node)
 
     def _loop(self, node: ast.AST) -> None:
