@@ -99,7 +99,7 @@ def start_up(folder: Path, repeats: int) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--modes", default="detect,mama,colorama,janus")
+    parser.add_argument("--modes", default="detect,mama,colorama")
     parser.add_argument("--repeats", type=int, default=7)
     args = parser.parse_args()
     modes = args.modes.split(",")

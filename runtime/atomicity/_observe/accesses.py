@@ -15,7 +15,7 @@ from atomicity._containers import Effect, Operation
 from atomicity._memory import Part, Variable
 from atomicity._observe.values import Sort, Value
 from atomicity._sites import Site, Stack, capture_stack, site_of
-from atomicity._tasks import Hold, Task
+from atomicity._tasks import Hold, Stamp, Task
 
 # A task's first accesses at a site are all recorded; after that only those to a new variable or with
 # new locks. Once a whole run has recorded a site often, its last stack stands in for the real one.
@@ -152,6 +152,7 @@ class Observer:
         gate = variable.gate
         trail = _trail(variable, task)
         if gate is variable:
+            container_trail = trail
             access.earlier = tuple(trail.accesses)
             scanned: tuple[Variable, ...] = (variable,)
         else:
@@ -169,7 +170,7 @@ class Observer:
         _file(variable, access)
         for other in scanned:
             if other.history is not None:
-                self._scan(access, other.history, trail.doubts)
+                self._scan(access, other.history, trail, container_trail)
         history = _history(variable)
         if operation.writes:
             if trail.accesses and history.last_write is not None and variable.key is not Part.REST:
@@ -197,7 +198,7 @@ class Observer:
             access.log_index = len(log)
             log.append(access)
 
-    def _scan(self, access: Access, history: History, doubts: dict[int, tuple[int, int]] | None) -> None:
+    def _scan(self, access: Access, history: History, trail: Trail, container_trail: Trail) -> None:
         rivals = list(history.writes.values())
         if access.operation.writes:
             rivals += list(history.reads.values())
@@ -209,6 +210,8 @@ class Observer:
             if slot == own_slot:
                 continue
             known = clock.get(slot, 0)
+            # Emptying a container hands nothing over, whichever part of it was read afterwards.
+            doubts = (container_trail if rival.operation.effect is Effect.CLEAR else trail).doubts
             if doubts and slot in doubts and doubts[slot][1] == known:
                 known = doubts[slot][0]
             if known < rival.time and not (confined and rival.task.ident == task.ident):
@@ -331,13 +334,18 @@ def hear(task: Task, site: Site, variable: Variable) -> None:
         for stamp in list(stamps.values()):
             before = task.clock.get(stamp.slot, 0)
             if task.learn(stamp) and not site.tests_loop:
-                trail = _trail(variable, task)
-                if trail.doubts is None:
-                    trail.doubts = {}
-                first, last = trail.doubts.get(stamp.slot, (before, before))
-                trail.doubts[stamp.slot] = (first if last == before else before), stamp.time
+                _doubt(_trail(variable, task), stamp, before)
+                if variable.gate is not variable:
+                    _doubt(_trail(variable.gate, task), stamp, before)
         if len(stamps) > _MOST_TRAILS:
             _compact(task, stamps)
+
+
+def _doubt(trail: Trail, stamp: Stamp, before: int) -> None:
+    if trail.doubts is None:
+        trail.doubts = {}
+    first, last = trail.doubts.get(stamp.slot, (before, before))
+    trail.doubts[stamp.slot] = (first if last == before else before), stamp.time
 
 
 def _compact(task: Task, stamps: dict[int, Any]) -> None:
