@@ -36,6 +36,7 @@ _SYNCHRONIZING_MODULES = ("threading", "queue", "_queue", "_thread", "concurrent
 _ATTRIBUTE_HOOKS = ("__setattr__", "__delattr__", "__getattribute__")
 _type_flags = type.__dict__["__flags__"].__get__
 _weak_reference_offset = type.__dict__["__weakrefoffset__"].__get__
+_MOST_FIELDS = 32
 _HEAP_TYPE = 1 << 9
 _IMMUTABLE_TYPE = 1 << 8
 
@@ -145,6 +146,12 @@ def forget_types() -> None:
     for address, info in list(known_types.items()):
         if _type_flags(info.cls) & _HEAP_TYPE:
             known_types.pop(address, None)
+
+
+def first_fields(value: object) -> list[Any]:
+    """The values of an object's first few attributes, among which a lock of its own would be."""
+    dictionary = info_of(value).dictionary
+    return list(dictionary(value).values())[:_MOST_FIELDS] if dictionary else []
 
 
 def defining_class(cls: type, name: str) -> type | None:

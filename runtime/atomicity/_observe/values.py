@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 from atomicity import _real
 from atomicity._memory import Shadow, shadow_of, shadows
-from atomicity._types import MISSING, SCALARS, TypeInfo, info_of
+from atomicity._types import MISSING, SCALARS, first_fields, info_of
 
 _LONGEST_TEXT = 200
-_MOST_FIELDS = 32
 # Not `current_thread`, which would register a thread that it does not know.
 _threads: dict[int, threading.Thread] = vars(threading)["_active"]
 
@@ -78,7 +77,7 @@ def describe(value: object, *, follow: bool = False) -> Value:
     info = info_of(value)
     if info.immutable:
         return Value(Sort.IMMUTABLE, address=id(value))
-    if info.synchronizes or (follow and _owns_synchronizer(value, info)):
+    if info.synchronizes or (follow and _owns_synchronizer(value)):
         return Value(Sort.SYNCHRONIZER, None, None, id(value), value is _threads.get(_real.get_ident()))
     sort = Sort.CONTAINER if info.container else Sort.OBJECT if info.has_identity else Sort.RECORD
     # Only a container is worth pinning; anything else that takes no weak reference goes unfollowed.
@@ -88,6 +87,5 @@ def describe(value: object, *, follow: bool = False) -> Value:
     return Value(sort, shadow=known if isinstance(known, Shadow) else None, address=id(value))
 
 
-def _owns_synchronizer(value: object, info: TypeInfo) -> bool:
-    fields = list(info.dictionary(value).values())[:_MOST_FIELDS] if info.dictionary else ()
-    return any(info_of(field).synchronizes for field in fields)
+def _owns_synchronizer(value: object) -> bool:
+    return any(info_of(field).synchronizes for field in first_fields(value))

@@ -10,11 +10,10 @@ from atomicity import _real
 from atomicity._containers import type_attribute, type_mro, type_name
 from atomicity._sites import PROBES, hide_frame
 from atomicity._tasks import Channel, Hold, current
-from atomicity._types import info_of
+from atomicity._types import first_fields, info_of
 from atomicity._waiting.locks import Lock, Mutex
 from atomicity._waiting.patching import around, state_of
 
-_MOST_FIELDS = 32
 # By the object's id: the lock that stands for it in lock sets, and the reference that removes the entry.
 _twins: dict[int, tuple[Mutex, object]] = {}
 
@@ -87,8 +86,7 @@ class _Entered:
 def _register(original: Any, registry: Any, /, *arguments: Any, **keywords: Any) -> Any:
     # A key's lock is made anew whenever nobody uses it, and each one succeeds the last.
     for value in arguments[1:]:
-        dictionary = info_of(value).dictionary
-        for part in (value, *(list(dictionary(value).values())[:_MOST_FIELDS] if dictionary else ())):
+        for part in (value, *first_fields(value)):
             if issubclass(type(part), Mutex):
                 part.channel, part.is_familiar = state_of(registry, Channel), False
     return original(registry, *arguments, **keywords)
