@@ -53,7 +53,7 @@ def outcomes(name: str, mode: str) -> dict[str, str]:
     module_name = f"test.test_{name}"
     if mode != "plain":
         import atomicity
-        from atomicity._run import Run
+        from atomicity.modes import ModeRun
 
         atomicity.install(module_name, "test.lock_tests")
     results = {}
@@ -64,7 +64,7 @@ def outcomes(name: str, mode: str) -> dict[str, str]:
         if mode == "plain":
             result, faults = runner.run(unittest.TestSuite([test])), []
         else:
-            with Run(mode) as run:
+            with ModeRun(mode) as run:
                 if name in LANGUAGE:
                     run.keep_on()
                 result = _run_one(runner, test)

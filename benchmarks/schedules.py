@@ -54,9 +54,9 @@ def frontrun(bugs, bug, seed):
 
 
 def scheduler(bugs, bug, seed):
-    from atomicity._schedule.plans import Plan
-    from atomicity._schedule.search import Search
-    from atomicity._schedule.trial import try_function
+    from atomicity.schedule.plans import Plan
+    from atomicity.schedule.search import Search
+    from atomicity.schedule.trial import try_function
 
     def run(plan):
         return try_function(lambda: bugs.run(bug), plan)

@@ -9,10 +9,11 @@ import types
 from dataclasses import dataclass
 from pathlib import Path
 
-from atomicity._instrument.loader import Loaded, finder
-from atomicity._memory import ANY_NAME, watched
-from atomicity._run import Run
-from atomicity._waiting import patches
+from atomicity.core.run import Run
+from atomicity.core.shadow_memory import ANY_NAME, watched
+from atomicity.instrument.loader import Loaded, finder
+from atomicity.modes import ModeRun
+from atomicity.sync import patches
 from atomicity_analyzer.hints import hints_for
 from atomicity_report.merge import merge_findings
 from atomicity_rules.runs.judge import judge
@@ -55,10 +56,10 @@ def observe(path, function="main", mode="detect", **settings):
     """Call one function of the program at `path` as a run, and judge it. Needs the `runtime` fixture."""
     chosen = load_settings(path.parent, root=path.parent).derive({"mode": mode, **settings})
     entry = getattr(load(path), function)
-    with Run(mode, chosen.flat(), lambda source: hints_for(Path(source), None)) as run:
+    with ModeRun(mode, chosen.flat(), lambda source: hints_for(Path(source), None)) as run:
         result = entry()
     report = judge(run, chosen)
-    assert report.problems == []
+    assert report.problems == [], report.problems
     return Outcome(result, merge_findings(report.findings), report.stats, run)
 
 

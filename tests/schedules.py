@@ -3,7 +3,7 @@
 import _thread
 import threading
 
-from atomicity import _real
+from atomicity.core import real
 
 LIMIT = 20
 
@@ -25,10 +25,10 @@ class Gate:
 
 
 def until(condition):
-    deadline = _real.monotonic() + LIMIT
+    deadline = real.monotonic() + LIMIT
     while not condition():
-        assert _real.monotonic() < deadline, "the condition never held"
-        _real.sleep(0.001)
+        assert real.monotonic() < deadline, "the condition never held"
+        real.sleep(0.001)
 
 
 class _Worker(threading.Thread):

@@ -8,9 +8,9 @@ import threading
 import types
 from pathlib import Path
 
-from atomicity._instrument.loader import Loaded, finder
-from atomicity._instrument.selection import Selection
-from atomicity._sites import hide_frame
+from atomicity.core.stacks import hide_frame
+from atomicity.instrument.loader import Loaded, finder
+from atomicity.instrument.selection import Selection
 from atomicity_cli import options
 from atomicity_report.merge import merge
 from atomicity_report.model import Report, Scope, UserError

@@ -8,8 +8,8 @@ from typing import Any
 
 import pytest
 
-from atomicity._instrument.loader import finder
-from atomicity._run import Run
+from atomicity.instrument.loader import finder
+from atomicity.modes import ModeRun
 from atomicity_report.merge import merge
 from atomicity_report.model import Report, Scope, UserError
 from atomicity_report.storage import to_data
@@ -55,7 +55,7 @@ class Observing:
     def __init__(self, session: Session, reporting: Reporting) -> None:
         self.session = session
         self.reporting = reporting
-        self.run: Run | None = None
+        self.run: ModeRun | None = None
         self._settings = session.settings
         self._test = ""
         self._unsent: list[Report] = []

@@ -10,7 +10,7 @@ import pytest
 from _pytest.assertion.rewrite import AssertionRewritingHook, rewrite_asserts
 from _pytest.pathlib import fnmatch_ex
 
-from atomicity._instrument.compiling import Preparation
+from atomicity.instrument.compiling import Preparation
 from atomicity_rules.runs.session import Session
 
 

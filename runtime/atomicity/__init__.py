@@ -6,16 +6,16 @@ import contextlib
 from collections.abc import Iterator
 
 from atomicity import mama
-from atomicity._errors import DeadlockError
+from atomicity.core.errors import DeadlockError
 
 __all__ = ["DeadlockError", "enforce", "install", "mama"]
 
 
 def install(*sources: str) -> None:
     """Instrument these packages, modules or paths when they are imported. Call it before they are."""
-    from atomicity import _standalone
+    from atomicity import standalone
 
-    _standalone.install(sources)
+    standalone.install(sources)
 
 
 @contextlib.contextmanager
@@ -24,11 +24,11 @@ def enforce(mode: str, **settings: object) -> Iterator[None]:
 
     Whatever the mode could not keep atomic is reported as a `RuntimeWarning` when the block ends.
     """
-    from atomicity import _standalone
+    from atomicity import standalone
 
-    run = _standalone.prepare(mode, settings)
+    run = standalone.prepare(mode, settings)
     try:
         with run:
             yield
     finally:
-        _standalone.conclude(run)
+        standalone.conclude(run)

@@ -60,7 +60,7 @@ def color_reacquire() -> None:
 
 
 def _calls() -> Any:
-    from atomicity._colorama import calls
+    from atomicity.policies.colorama import calls
 
     return calls
 
@@ -69,7 +69,7 @@ def _steer(verb: str, obj: object, field: str | None) -> None:
     if field is not None and type(field) is not str:
         raise TypeError(f"colorama.{verb}() needs a field's name as a string, not a {type(field).__name__}")
     # Looked up, not imported: a program that runs without us loads none of the runtime.
-    runtime = sys.modules.get("atomicity._run")
+    runtime = sys.modules.get("atomicity.core.run")
     run = runtime and runtime.state.run
     if run is not None and run.mode == "colorama":
         _calls().steer(run.policy, verb, obj, field, sys._getframe(2))

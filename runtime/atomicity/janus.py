@@ -10,10 +10,10 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
-from atomicity._janus import declared
+from atomicity.policies.janus import declared
 
 if TYPE_CHECKING:
-    from atomicity._run import Run
+    from atomicity.core.run import Run
 
 __all__ = ["Outcome", "describe", "pure", "relax", "run", "run_in_order", "run_out_of_order", "train"]
 
@@ -114,7 +114,7 @@ def _run(name: str, tasks: _Tasks, ordered: bool, threads: int, detection: str |
         )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
         return Outcome([task() for task in listed], len(listed))
-    from atomicity._janus.batch import Batch
+    from atomicity.policies.janus.batch import Batch
 
     batch = Batch(enforcing, listed, bool(ordered), detection)
     batch.execute(threads, trains=name == "train")
@@ -126,6 +126,6 @@ def _run(name: str, tasks: _Tasks, ordered: bool, threads: int, detection: str |
 
 def _enforcing() -> Run | None:
     # Looked up, not imported: a program that runs without us loads none of the runtime.
-    runtime = sys.modules.get("atomicity._run")
+    runtime = sys.modules.get("atomicity.core.run")
     current: Run | None = runtime.state.run if runtime else None
     return current if current is not None and current.mode == "janus" else None

@@ -30,19 +30,21 @@ def acquire(obj: object, key: object = _ALL, /) -> None:
 
 def _annotate(verb: str, obj: object, key: object) -> None:
     # Looked up, not imported: a program that runs without us loads none of the runtime.
-    runtime = sys.modules.get("atomicity._run")
+    runtime = sys.modules.get("atomicity.core.run")
     run = runtime and runtime.state.run
     if run is None or run.mode != "mama":
         return
-    from atomicity import _sites, _tasks, _types
+    from atomicity.core import stacks, tasks, type_info
 
-    info = _types.info_of(obj)
+    info = type_info.info_of(obj)
     is_item = info.container is not None and key is not _ALL
-    if is_item and type(key) is str and _types.peek(obj, key) is not _types.MISSING:
+    if is_item and type(key) is str and type_info.peek(obj, key) is not type_info.MISSING:
         is_item = False
     if not is_item and key is not _ALL and type(key) is not str:
         raise TypeError(
             f"mama.{verb}() needs an attribute's name for a {info.name}, not a {type(key).__name__}"
         )
-    site = _sites.site_at(sys._getframe(2))
-    run.policy.annotation(_tasks.current(), site, verb, obj, _types.MISSING if key is _ALL else key, is_item)
+    site = stacks.site_at(sys._getframe(2))
+    run.policy.annotation(
+        tasks.current(), site, verb, obj, type_info.MISSING if key is _ALL else key, is_item
+    )

@@ -8,14 +8,14 @@ import textwrap
 
 import pytest
 
-from atomicity._schedule.forking import _Child
+from atomicity.schedule.forking import _Child
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
 
 PROGRAM = """
 import os, signal, sys, time
-from atomicity._schedule.forking import Snapshot
-from atomicity._schedule.plans import Outcome, Plan
+from atomicity.schedule.forking import Snapshot
+from atomicity.schedule.plans import Outcome, Plan
 
 parent, seen, snapshot = os.getpid(), [], Snapshot()
 if snapshot.take() is not None:

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from atomicity._schedule.plans import Switch
+from atomicity.schedule.plans import Switch
 from atomicity_report.model import UserError
 from atomicity_rules.runs.witnesses.tokens import Token, read_token
 from explore.support import run_pytest

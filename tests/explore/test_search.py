@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import pytest
 
-from atomicity import _real
-from atomicity._schedule.plans import Dice, Plan
-from atomicity._schedule.search import Search, shorten
-from atomicity._schedule.trial import try_function
+from atomicity.core import real
+from atomicity.schedule.plans import Dice, Plan
+from atomicity.schedule.search import Search, shorten
+from atomicity.schedule.trial import try_function
 from programs import FIXTURES, load
 
 
@@ -50,7 +50,7 @@ def test_a_random_schedule_is_repeatable_and_is_cut_down_to_one_switch(small):
 def test_a_thread_that_is_slow_to_come_up_does_not_cost_its_starter_the_turn(small, monkeypatch):
     run = runner(small, small.LostUpdate)
     usual, set_ident = run(Plan()), threading.Thread._set_ident
-    monkeypatch.setattr(threading.Thread, "_set_ident", lambda thread: (_real.sleep(0.2), set_ident(thread)))
+    monkeypatch.setattr(threading.Thread, "_set_ident", lambda thread: (real.sleep(0.2), set_ident(thread)))
     assert run(Plan()).leads == usual.leads
 
 

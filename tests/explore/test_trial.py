@@ -1,13 +1,13 @@
-from atomicity._run import Run
-from atomicity._schedule.plans import Plan
-from atomicity._schedule.trial import Trial
+from atomicity.modes import ModeRun
+from atomicity.schedule.plans import Plan
+from atomicity.schedule.trial import Trial
 from programs import FIXTURES, load
 
 
 def test_a_schedule_that_is_not_judged_records_nothing_and_trips_on_nothing(runtime):
     path = FIXTURES / "explore/small_bugs.py"
     bugs, trial = load(path), Trial(Plan(), {str(path)}, str(path), 20.0)
-    run = Run("detect", scheduler=trial.scheduler)
+    run = ModeRun("detect", scheduler=trial.scheduler)
     trial.begin(run, is_judged=False)
     try:
         bugs.run(bugs.LostUpdate)
@@ -15,4 +15,4 @@ def test_a_schedule_that_is_not_judged_records_nothing_and_trips_on_nothing(runt
         outcome = trial.end()
         run.__exit__()
     assert outcome.leads
-    assert (run.observer.recorded, run.failures) == (0, [])
+    assert (run.races.recorded, run.failures) == (0, [])

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pytest
 
-from atomicity._schedule import hooks
+from atomicity.schedule import hooks
 from atomicity_report.model import UserError
 from atomicity_rules.runs.witnesses.tokens import Token, read_token
 

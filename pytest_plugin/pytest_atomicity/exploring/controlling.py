@@ -13,9 +13,9 @@ from typing import Any
 
 import pytest
 
-from atomicity._schedule.forking import Snapshot
-from atomicity._schedule.plans import Outcome, Plan
-from atomicity._schedule.watchdog import LONGEST
+from atomicity.schedule.forking import Snapshot
+from atomicity.schedule.plans import Outcome, Plan
+from atomicity.schedule.watchdog import LONGEST
 from atomicity_report.formats.view import primary
 from atomicity_report.merge import kin, merge, same_cause
 from atomicity_report.model import Finding, Report, UserError

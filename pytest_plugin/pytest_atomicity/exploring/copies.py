@@ -11,7 +11,7 @@ from typing import Any
 
 import pytest
 
-from atomicity._waiting.patching import existing_state
+from atomicity.sync.patching import existing_state
 from atomicity_report.merge import merge
 from atomicity_report.model import Report
 from atomicity_report.storage import from_data, to_data

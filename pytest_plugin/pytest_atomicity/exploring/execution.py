@@ -16,9 +16,9 @@ from typing import Any, Literal
 
 import pytest
 
-from atomicity._schedule.forking import Snapshot
-from atomicity._schedule.plans import Failure, Outcome, Plan
-from atomicity._schedule.trial import Trial
+from atomicity.schedule.forking import Snapshot
+from atomicity.schedule.plans import Failure, Outcome, Plan
+from atomicity.schedule.trial import Trial
 from atomicity_report.model import Report
 from atomicity_rules.runs.case import Case
 from atomicity_rules.runs.judge import judge

@@ -9,9 +9,9 @@ from typing import Any
 
 import pytest
 
-from atomicity import _real
-from atomicity._schedule.plans import Outcome, Plan
-from atomicity._schedule.search import Search, shorten
+from atomicity.core import real
+from atomicity.schedule.plans import Outcome, Plan
+from atomicity.schedule.search import Search, shorten
 from atomicity_report.merge import merge
 from atomicity_report.model import Report
 from atomicity_rules.runs.witnesses.tokens import Token, digest_of
@@ -110,7 +110,7 @@ class Replaying(Controlling):
         run = functools.partial(run_in_fork, execution.snapshot, settings)
         if self._is_same(run(self._plan)):
             return self._plan
-        first, deadline = run(base), _real.monotonic() + settings.explore_seconds
+        first, deadline = run(base), real.monotonic() + settings.explore_seconds
         spots = {switch.spot for switch in self._token.switches}
         lines = {lead.lines[0] for lead in first.leads if lead.switch.spot in spots}
         outcomes = Search(run, first, base, settings.seed, lines).outcomes(_MOST_ADAPTATIONS, deadline)

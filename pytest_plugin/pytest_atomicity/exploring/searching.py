@@ -10,9 +10,9 @@ from typing import Any
 
 import pytest
 
-from atomicity import _real
-from atomicity._schedule.plans import Outcome, Plan
-from atomicity._schedule.search import Runner
+from atomicity.core import real
+from atomicity.schedule.plans import Outcome, Plan
+from atomicity.schedule.search import Runner
 from atomicity_report.merge import merge
 from atomicity_report.model import Report
 from atomicity_rules.runs.witnesses.inquiry import Conclusion, Inquiry, lines_of
@@ -36,7 +36,7 @@ class Searching(Controlling):
     def control(
         self, item: pytest.Item, nextitem: pytest.Item | None, settings: Settings
     ) -> list[pytest.TestReport]:
-        began = _real.monotonic()
+        began = real.monotonic()
         with self.snapshot_for(settings) as snapshot:
             execution = Execution(item, self.observing, settings, Plan(), snapshot)
             first = self.execute(execution, nextitem, may_be_repeated=True)

@@ -2,7 +2,7 @@
 
 import ast
 
-from atomicity._sites import Site
+from atomicity_model.sites import Site
 from atomicity_report.model import Edit
 from atomicity_rules.runs.case import Case, container_node
 from atomicity_rules.runs.syntax import Point, Source, point_of_site

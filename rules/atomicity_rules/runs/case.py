@@ -9,14 +9,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from atomicity import _sites
-from atomicity._access import variable_name
-from atomicity._memory import Variable
-from atomicity._observe.accesses import Access
-from atomicity._observe.locking import taken_at
-from atomicity._run import Run
-from atomicity._sites import Frame, Site
-from atomicity._tasks import Hold, Task
+from atomicity.core.run import Run
+from atomicity_model import sites
+from atomicity_model.sites import Frame, Site
+from atomicity_model.tasks import Hold, Task
+from atomicity_model.variables import Access, Variable, variable_name
 from atomicity_report.files import project_path
 from atomicity_report.model import Evidence, Finding, Fix, Place, Severity, Stack
 from atomicity_rules.runs.regions import Pair, Region, pairs_of, regions_ending_at
@@ -47,7 +44,7 @@ class Case:
 
     @cached_property
     def pairs(self) -> list[Pair]:
-        return list(pairs_of(self.run.observer))
+        return list(pairs_of(self.run.races.conflicts))
 
     def regions(self, last: Access) -> list[Region]:
         if last not in self._regions:
@@ -77,7 +74,7 @@ class Case:
         place = self.place(where)
         return f"{place.path}:{place.line}"
 
-    def stack(self, task: Task, doing: str, stack: _sites.Stack | None, locks: Iterable[Any] = ()) -> Stack:
+    def stack(self, task: Task, doing: str, stack: sites.Stack | None, locks: Iterable[Any] = ()) -> Stack:
         frames = tuple(self.place(frame, frame.function) for frame in own_frames(stack)[:_MOST_FRAMES])
         started = own_frames(task.started_at)
         names = tuple(sorted(lock.label for lock in locks))
@@ -85,8 +82,10 @@ class Case:
 
     def stack_of(self, access: Access) -> Stack:
         # A stack that only stands in for the real one is right in its innermost frame alone.
-        stack = access.stack if access.exact else _sites.Stack(access.stack.frames[:1])
-        return self.stack(access.task, "writes" if access.operation.writes else "reads", stack, access.locks)
+        stack = access.stack if access.exact else sites.Stack(access.stack.frames[:1])
+        return self.stack(
+            access.task, "writes" if access.operation.writes else "reads", stack, access.lockset
+        )
 
     def finding(
         self, rule: str, severity: Severity, message: str, variable: str, place: Place, **details: Any
@@ -103,7 +102,7 @@ class Case:
         severity: Severity,
         message: str,
         region: Region,
-        rival: Access,
+        remote: Access,
         labels: tuple[str, str],
     ) -> Verdict:
         """`message` has `{}` where the variable's name goes. `labels` say what happens at the two ends."""
@@ -113,26 +112,26 @@ class Case:
         for path, access, label in ((region.opening, first, labels[0]), (region.closing, last, labels[1])):
             if not path.is_direct:
                 related.append(self.place(access.site, f"{label}, inside the call"))
-        if rival.site.line not in (first.site.line, last.site.line) or rival.site.path != first.site.path:
-            verb = "writes" if rival.operation.writes else "reads"
-            related.append(self.place(rival.site, f"another task {verb} it here, {holding(rival.locks)}"))
+        if remote.site.line not in (first.site.line, last.site.line) or remote.site.path != first.site.path:
+            verb = "writes" if remote.operation.writes else "reads"
+            related.append(self.place(remote.site, f"another task {verb} it here, {holding(remote.lockset)}"))
         opening = "read and written here" if region.is_augmented else labels[0]
         finding = self.finding(
             rule,
             severity,
             message.format(name),
             name,
-            self.place(region.opening.top, f"{opening}, {holding(first.locks)}"),
+            self.place(region.opening.top, f"{opening}, {holding(first.lockset)}"),
             function=region.opening.top.function,
             region=region.lines,
             related=tuple(related),
-            stacks=(self.stack_of(first), self.stack_of(rival)),
-            fix=self.hold_a_lock(region.lines, (rival, last, first), region.locks),
-            witnessed=rival.operation.writes
+            stacks=(self.stack_of(first), self.stack_of(remote)),
+            fix=self.hold_a_lock(region.lines, (remote, last, first), region.lockset),
+            witnessed=remote.operation.writes
             and not first.skipped
-            and first.sequence < rival.sequence < last.sequence,
+            and first.sequence < remote.sequence < last.sequence,
         )
-        return Verdict(finding, first.variable, (first, last, rival))
+        return Verdict(finding, first.variable, (first, last, remote))
 
     def hold_a_lock(
         self, lines: tuple[int, int], examples: Iterable[Access], held: frozenset[Any] = frozenset()
@@ -141,8 +140,8 @@ class Case:
         span = lines_text(lines)
         for access in examples:
             for hold in reversed(access.holds):
-                frames = own_frames(taken_at(hold))
-                if hold.lock not in held and frames and hold.lock.channel is None:
+                frames = own_frames(hold.taken_at)
+                if hold.lock not in held and frames and not hold.lock.orders:
                     example = f"as {frames[0].code.co_name}() does at {self.where(frames[0])}"
                     return Fix(f"hold {lock_text(hold)} over {span}, {example}")
         return Fix(f"hold a lock over {span}, and the same lock wherever else this is changed")
@@ -188,7 +187,7 @@ def container_node(point: Point, site: Site) -> ast.expr | None:
 
 def lock_text(hold: Hold) -> str:
     """A lock as the code that took it spells it."""
-    frames = own_frames(taken_at(hold))
+    frames = own_frames(hold.taken_at)
     point = point_of_frame(frames[0]) if frames else None
     if point is not None:
         node = point.node

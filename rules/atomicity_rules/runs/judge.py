@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
-from atomicity._instrument.loader import finder
-from atomicity._run import Run
+from atomicity.core.run import Run
+from atomicity.instrument.loader import finder
 from atomicity_report.merge import merge
 from atomicity_report.model import SEVERITIES, Finding, Place, Report
 from atomicity_rules.runs.case import Case, Verdict, lines_text
@@ -79,7 +79,7 @@ def judge(run: Run, settings: Settings, test: str = "", test_paths: frozenset[st
 
 
 def _cut_short(run: Run, name: str) -> str:
-    lapsed = "observed or enforced" if run.stood_down and run.mode != "detect" else "observed"
+    lapsed = "observed or enforced" if run.disengaged and run.mode != "detect" else "observed"
     limit = f"{run.settings['max-accesses']:,} recorded accesses"
     return f"{name} was not {lapsed} past its first {limit}; the setting max-accesses moves that limit."
 
@@ -96,7 +96,7 @@ def _root_causes(verdicts: Iterable[Verdict]) -> list[Verdict]:
             kept.append(verdict)
         elif _is_more_scratch(twin, verdict):
             twin.finding = _with_more_scratch(twin.finding, verdict.finding)
-        elif "witnessed" in verdict.finding.evidence and twin.variable.gate is verdict.variable.gate:
+        elif "witnessed" in verdict.finding.evidence and twin.variable.summary is verdict.variable.summary:
             twin.finding = replace(twin.finding, evidence=("predicted", "witnessed"))
     return kept
 
@@ -123,7 +123,7 @@ def _length(finding: Finding) -> int:
 
 def _explains(kept: Verdict, other: Verdict) -> bool:
     mine, theirs = kept.finding, other.finding
-    same_variable = mine.variable == theirs.variable or kept.variable.gate is other.variable.gate
+    same_variable = mine.variable == theirs.variable or kept.variable.summary is other.variable.summary
     if theirs.rule == "data-race":
         return same_variable or any(
             access.variable is other.variable for access in (*kept.accesses, *kept.covers)

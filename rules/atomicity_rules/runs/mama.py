@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from atomicity._mama.events import Break, Contention, Serialization
-from atomicity._run import Run
+from atomicity.core.run import Run
+from atomicity_model.mama import Break, Contention, Serialization
 from atomicity_report.formats.view import count
 from atomicity_report.model import Finding, Fix, Severity, Stack, Wait
 from atomicity_rules.runs.annotating import annotation
@@ -43,9 +43,11 @@ def judge(case: Case, verdicts: Sequence[Verdict]) -> Iterator[Finding]:
 def _upgrade(case: Case, broken: Break, verdicts: Sequence[Verdict]) -> Finding:
     first = min(broken.contentions, key=lambda edge: (edge.first_site.path, edge.first_site.line))
     judged = {
-        verdict.finding.severity for verdict in verdicts if verdict.variable.gate is first.variable.gate
+        verdict.finding.severity for verdict in verdicts if verdict.variable.summary is first.variable.summary
     }
-    rules = {verdict.finding.rule for verdict in verdicts if verdict.variable.gate is first.variable.gate}
+    rules = {
+        verdict.finding.rule for verdict in verdicts if verdict.variable.summary is first.variable.summary
+    }
     # A cache that two tasks may both fill is no worse off for the break.
     severity: Severity = "note" if judged == {"note"} and rules != {"data-race"} else "warning"
     advice, edits = annotation(case, "acquire", first.first_site, first.scope)
@@ -132,7 +134,7 @@ def statistics(case: Case, test: str) -> dict[str, Any]:
         places = sorted(f"{case.path(path)}:{line}" for path, line in run.places.get(kind, ()))
         return {"places": places, "dynamic": counts.get(kind, 0)}
 
-    broken = run.stood_down or any(isinstance(event, Break) and not event.raised for event in run.events)
+    broken = run.disengaged or any(isinstance(event, Break) and not event.raised for event in run.events)
     return {
         "synchronization": {kind: row(kind) for kind in _SYNCHRONIZATION},
         "deadlocks": {

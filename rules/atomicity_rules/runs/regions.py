@@ -5,15 +5,14 @@ from __future__ import annotations
 import ast
 import copy
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from atomicity._containers import READ, Effect
-from atomicity._memory import Part, Variable
-from atomicity._observe.accesses import Access, Observer
-from atomicity._sites import Frame, Stack
+from atomicity_model.effects import READ, Effect
+from atomicity_model.sites import Frame, Stack
+from atomicity_model.variables import Access, Conflict, Part, Variable
 from atomicity_rules.runs.flow import Level, flow_from, flow_from_parameters, is_caught
 from atomicity_rules.runs.syntax import Point, calls_of, point_of_frame, point_of_site
 
@@ -132,18 +131,18 @@ class Region:
         return self.is_decided or self.data >= Level.COPIED or self.key >= Level.COPIED
 
     @cached_property
-    def locks(self) -> frozenset[Any]:
+    def lockset(self) -> frozenset[Any]:
         """The locks held without a break from one end to the other."""
         if self.first.skipped:  # a later repeat of `first`, under the same hold, may have gone unrecorded
-            return self.last.locks if self.first.locks else frozenset()
+            return self.last.lockset if self.first.lockset else frozenset()
         return frozenset(hold.lock for hold in self.first.holds if hold in self.last.holds)
 
     @property
     def is_split(self) -> bool:
-        return bool((self.first.locks & self.last.locks) - self.locks)
+        return bool((self.first.lockset & self.last.lockset) - self.lockset)
 
     def admits(self, intruder: Access) -> bool:
-        return self.locks.isdisjoint(intruder.locks) and overlaps(self.first.variable, intruder.variable)
+        return self.lockset.isdisjoint(intruder.lockset) and overlaps(self.first.variable, intruder.variable)
 
     def is_entered_by(self, other: Access) -> bool:
         """Whether `other` is another task at this region's start, which would go the same way."""
@@ -206,7 +205,7 @@ class LazyAttribute(Region):
     @classmethod
     def ending_at(cls, last: Access) -> LazyAttribute | None:
         # Under a lock the hook may look again, which we would not see either.
-        if not last.old.is_missing or last.locks or last.log_index < 0:
+        if not last.old.is_missing or last.lockset or last.log_index < 0:
             return None
         frames = calls_of(last.stack)
         for depth, frame in enumerate(frames[1:_DEEPEST_HOOK], 1):
@@ -254,7 +253,7 @@ def _is_attribute(variable: Variable) -> bool:
 
 
 def overlaps(one: Variable, other: Variable) -> bool:
-    return one is other or (one.gate is other.gate and Part.WHOLE in (one.key, other.key))
+    return one is other or (one.summary is other.summary and Part.WHOLE in (one.key, other.key))
 
 
 def regions_ending_at(last: Access) -> list[Region]:
@@ -267,7 +266,9 @@ def regions_ending_at(last: Access) -> list[Region]:
 
     def nearness(access: Access) -> tuple[bool, int]:
         # A familiar read under the same lock has come again since, unrecorded.
-        repeats = access.skipped and not access.operation.writes and not access.locks.isdisjoint(last.locks)
+        repeats = (
+            access.skipped and not access.operation.writes and not access.lockset.isdisjoint(last.lockset)
+        )
         return repeats, access.sequence
 
     for first in sorted(set(last.earlier), key=nearness, reverse=True):
@@ -279,7 +280,7 @@ def regions_ending_at(last: Access) -> list[Region]:
             continue
         region = Region.between(first, last)
         if region is not None and region.is_dependent:
-            if regions and regions[-1].locks - region.locks:
+            if regions and regions[-1].lockset - region.lockset:
                 break
             regions.append(region)
     if not regions and last.operation.effect is Effect.STORE and _is_attribute(last.variable):
@@ -292,25 +293,27 @@ class Pair:
     """`access`, and an access of another task that nothing orders with it."""
 
     access: Access
-    rival: Access
+    remote: Access
     # The program made `rival` come just before `access`.
     ordered: bool
 
     @property
     def is_unlocked(self) -> bool:
-        return self.access.locks.isdisjoint(self.rival.locks)
+        return self.access.lockset.isdisjoint(self.remote.lockset)
 
 
-def pairs_of(observer: Observer) -> Iterator[Pair]:
+def pairs_of(conflicts: Mapping[object, Sequence[Conflict]]) -> Iterator[Pair]:
     """Every conflict from both sides, in an order that does not depend on the schedule."""
     pairs = []
-    for examples in list(observer.conflicts.values()):
+    for examples in list(conflicts.values()):
         for conflict in tuple(examples):
-            if not (_in_finalizer(conflict.access) or _in_finalizer(conflict.rival)):
-                pairs.append(Pair(conflict.access, conflict.rival, conflict.ordered))
+            if not (_in_finalizer(conflict.access) or _in_finalizer(conflict.remote)):
+                pairs.append(Pair(conflict.access, conflict.remote, conflict.ordered))
                 if not conflict.ordered:
-                    pairs.append(Pair(conflict.rival, conflict.access, False))
-    return iter(sorted(pairs, key=lambda pair: (pair.ordered, _position(pair.access), _position(pair.rival))))
+                    pairs.append(Pair(conflict.remote, conflict.access, False))
+    return iter(
+        sorted(pairs, key=lambda pair: (pair.ordered, _position(pair.access), _position(pair.remote)))
+    )
 
 
 def _position(access: Access) -> tuple[str, int, int, int]:

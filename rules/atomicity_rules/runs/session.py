@@ -9,11 +9,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from atomicity._instrument.loader import finder
-from atomicity._instrument.selection import Selection
-from atomicity._policy import Scheduler, policy_for
-from atomicity._run import Run
-from atomicity._waiting import patches
+from atomicity.core.protocols import Scheduler
+from atomicity.instrument.loader import finder
+from atomicity.instrument.selection import Selection
+from atomicity.modes import ModeRun, policy_for
+from atomicity.sync import patches
 from atomicity_analyzer.hints import hints_for
 from atomicity_report.files import project_path
 from atomicity_report.merge import merge
@@ -60,8 +60,8 @@ class Session:
                 f"the source {unknown[0]!r} is neither a path that exists nor a module that can be imported"
             )
 
-    def new_run(self, settings: Settings, scheduler: Scheduler | None = None) -> Run:
-        return Run(settings.mode, settings.flat(), self._hints_for, scheduler)
+    def new_run(self, settings: Settings, scheduler: Scheduler | None = None) -> ModeRun:
+        return ModeRun(settings.mode, settings.flat(), self._hints_for, scheduler)
 
     def _hints_for(self, path: str) -> Mapping[str, Any]:
         if path not in self._hints:

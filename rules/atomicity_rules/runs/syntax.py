@@ -9,9 +9,9 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from atomicity._instrument.loader import finder
-from atomicity._instrument.selection import is_standard_library
-from atomicity._sites import Frame, Site, Stack
+from atomicity.instrument.loader import finder
+from atomicity_model.paths import is_standard_library
+from atomicity_model.sites import Frame, Site, Stack
 
 Placed = ast.expr | ast.stmt
 Body = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda | ast.Module

@@ -4,7 +4,7 @@ import importlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from atomicity._colorama.checking import Checking
+from atomicity.policies.colorama.checking import Checking
 from atomicity_report.model import Finding
 from atomicity_rules.runs.case import Case, Verdict
 from atomicity_rules.runs.colorama import coloring, exit_policy, lock_based, measurements, stalls

@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from atomicity._colorama.audit import Usage
-from atomicity._colorama.palette import Color
-from atomicity._colorama.sections import BUILDERS
+from atomicity.policies.colorama.audit import Usage
+from atomicity.policies.colorama.palette import Color
+from atomicity.policies.colorama.sections import BUILDERS
 from atomicity_report.model import Finding, Fix, Place
 from atomicity_rules.runs.case import Case, Verdict
 from atomicity_rules.runs.colorama.wording import editor, is_affected, policy_of

@@ -3,8 +3,8 @@
 import ast
 from collections.abc import Iterator, Sequence
 
-from atomicity._colorama.events import Reentry
-from atomicity._sites import Frame, Site
+from atomicity.policies.colorama.events import Reentry
+from atomicity_model.sites import Frame, Site
 from atomicity_report.model import Finding
 from atomicity_rules.runs.case import Case, Verdict
 from atomicity_rules.runs.colorama.wording import Target, editor, is_affected, point_of, policy_of, target_of

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from atomicity._colorama.checking import Checking, Mixed, Split, Unlocked, key_of
-from atomicity._colorama.events import Unmatched
-from atomicity._colorama.palette import Color
-from atomicity._observe.accesses import Access
+from atomicity.policies.colorama.checking import Checking, Mixed, Split, Unlocked, key_of
+from atomicity.policies.colorama.events import Unmatched
+from atomicity.policies.colorama.palette import Color
+from atomicity_model.variables import Access
 from atomicity_report.model import Finding, Fix
 from atomicity_rules.runs.case import Case, holding, lines_text, name_of
 from atomicity_rules.runs.colorama.wording import is_affected
@@ -104,20 +104,20 @@ def _collisions(case: Case, policy: Checking) -> Iterator[Finding]:
 
     reported = set()
     for pair in case.pairs:
-        write, rival = pair.access, pair.rival
-        if not write.operation.writes or not pair.is_unlocked or write.variable.gate in reported:
+        write, remote = pair.access, pair.remote
+        if not write.operation.writes or not pair.is_unlocked or write.variable.summary in reported:
             continue
-        mine, theirs = colors(write), colors(rival)
+        mine, theirs = colors(write), colors(remote)
         if mine and theirs and mine.isdisjoint(theirs):
-            reported.add(write.variable.gate)
+            reported.add(write.variable.summary)
             name, one, other = name_of(write), min(c.name for c in mine), min(c.name for c in theirs)
             yield case.finding(
                 "color-collision",
                 "warning",
                 f"sections of the colors {one} and {other} both use {name}",
                 name,
-                case.place(write.site, f"written in a section of {one}, {holding(write.locks)}"),
-                related=(case.place(rival.site, f"used in one of {other}, {holding(rival.locks)}"),),
-                stacks=(case.stack_of(write), case.stack_of(rival)),
+                case.place(write.site, f"written in a section of {one}, {holding(write.lockset)}"),
+                related=(case.place(remote.site, f"used in one of {other}, {holding(remote.lockset)}"),),
+                stacks=(case.stack_of(write), case.stack_of(remote)),
                 fix=Fix(f"give {name} a color, and hold one lock for it in both places"),
             )

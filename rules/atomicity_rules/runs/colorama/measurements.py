@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from atomicity._colorama.checking import Checking
+from atomicity.policies.colorama.checking import Checking
 from atomicity_rules.runs.case import Case
 from atomicity_rules.runs.colorama.wording import policy_of
 

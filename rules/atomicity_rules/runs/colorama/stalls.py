@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from atomicity._colorama.events import ColorDeadlock, Held, Stall
-from atomicity._colorama.sections import Entry
+from atomicity.policies.colorama.events import ColorDeadlock, Held, Stall
+from atomicity.policies.colorama.sections import Entry
 from atomicity_report.model import Finding, Fix, Place, Wait
 from atomicity_rules.runs.case import Case
 from atomicity_rules.runs.colorama.wording import editor, point_of, target_of
@@ -58,7 +58,10 @@ def _deadlock(case: Case, deadlock: ColorDeadlock) -> Finding:
     ]
     cycle = [
         Wait(
-            edge.waiter.name, holding.get(edge.waiter, ", ".join(deadlock.locks)), edge.held.color.name, place
+            edge.waiter.name,
+            holding.get(edge.waiter, ", ".join(deadlock.locks)),
+            edge.held.color.name,
+            place,
         )
         for edge, place in zip(edges, asks, strict=True)
         if place is not None

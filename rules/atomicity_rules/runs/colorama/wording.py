@@ -3,9 +3,9 @@
 import ast
 from typing import NamedTuple
 
-from atomicity._colorama.policy import Colorama
-from atomicity._colorama.sections import Entry
-from atomicity._sites import Site
+from atomicity.policies.colorama.policy import Colorama
+from atomicity.policies.colorama.sections import Entry
+from atomicity_model.sites import Site
 from atomicity_rules.runs.case import Case, container_node
 from atomicity_rules.runs.flow import Flow
 from atomicity_rules.runs.syntax import Point, Source, point_of_frame, point_of_site

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from atomicity._colorama.palette import Color
-from atomicity._janus.sections import Collision
+from atomicity.policies.colorama.palette import Color
+from atomicity.policies.janus.sections import Collision
 from atomicity_report.model import Finding, Fix
 from atomicity_rules.runs.case import Case, name_at
 from atomicity_rules.runs.janus.transactions import tallies

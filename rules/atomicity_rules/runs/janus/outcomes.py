@@ -6,9 +6,8 @@ in g(s), so each must absorb the other: f(s) = g(s) = f(g(s)). Two `+=` commute 
 
 import ast
 
-from atomicity._janus.operations import same
-from atomicity._observe.accesses import Access
-from atomicity._observe.values import Sort, Value
+from atomicity.policies.janus.operations import same
+from atomicity_model.variables import Access, Sort, Value
 from atomicity_rules.runs.case import Case
 from atomicity_rules.runs.regions import Region
 
@@ -19,11 +18,11 @@ _FIXED = (
 )  # fmt: skip
 
 
-def has_one_outcome(case: Case, region: Region, rival: Access) -> bool:
+def has_one_outcome(case: Case, region: Region, remote: Access) -> bool:
     """Whether both tasks run one update that depends on nothing else and was seen to change nothing more."""
     first, last = region.first, region.last
     history = last.variable.history
-    if history is None or rival.site not in (first.site, last.site) or not _is_closed(region):
+    if history is None or remote.site not in (first.site, last.site) or not _is_closed(region):
         return False
     writes = [write for write in tuple(history.writes.values()) if write.site is last.site]
     reads = (each.first for write in writes for each in case.regions(write)[:1])

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from atomicity._instrument.loader import finder
-from atomicity._janus.events import Effect, Overlap, Tally
+from atomicity.instrument.loader import finder
+from atomicity.policies.janus.events import Effect, Overlap, Tally
 from atomicity_report.model import Finding, Fix, Place
 from atomicity_rules.runs.case import Case, Verdict
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from atomicity._waiting.deadlocks import Link, ProgramDeadlock
+from atomicity_model.locking import Link, ProgramDeadlock
 from atomicity_report.model import Finding, Fix
 from atomicity_rules.runs.case import Case
 from atomicity_rules.runs.locks import lock_leak, lock_order, wait_holding_lock

@@ -8,7 +8,7 @@ import ast
 import sys
 from collections.abc import Iterator
 
-from atomicity._observe.locking import Import
+from atomicity_model.locking import Import
 from atomicity_report.model import Finding, Fix, Wait
 from atomicity_rules.runs.case import Case
 from atomicity_rules.runs.locks.wording import innermost, others
@@ -16,8 +16,8 @@ from atomicity_rules.runs.syntax import source_of
 
 
 def judge(case: Case) -> Iterator[Finding]:
-    loads = case.run.locking.loads
-    for request in list(case.run.locking.imports.values()):
+    loads = case.run.lock_order.events.loads
+    for request in list(case.run.lock_order.events.imports.values()):
         package = request.module
         while package := package.rpartition(".")[0]:
             first = loads.get(package)
@@ -25,7 +25,7 @@ def judge(case: Case) -> Iterator[Finding]:
                 continue
             # If the two did overlap, the other task may have been the one to load the part.
             is_part = loads.get(request.module) is first or request.module in _imported_by(package)
-            if is_part and first.locks.isdisjoint(request.locks):
+            if is_part and first.lockset.isdisjoint(request.lockset):
                 yield from _report(case, first, request, package)
 
 
@@ -53,7 +53,7 @@ def _report(case: Case, first: Import, second: Import, package: str) -> Iterator
         primary,
         related=others(primary, other),
         stacks=tuple(
-            case.stack(request.task, f"imports {request.module}", request.stack, request.locks)
+            case.stack(request.task, f"imports {request.module}", request.stack, request.lockset)
             for request in (second, first)
         ),
         cycle=(Wait(second.task.name, inner, outer, primary), Wait(first.task.name, outer, inner, other)),

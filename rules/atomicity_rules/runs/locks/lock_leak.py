@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 
-from atomicity._observe.locking import taken_at
-from atomicity._sites import Stack
-from atomicity._tasks import Hold
+from atomicity_model.sites import Stack
+from atomicity_model.tasks import Hold
 from atomicity_report.model import Finding, Fix
 from atomicity_rules.runs.case import Case
 from atomicity_rules.runs.locks.wording import innermost, others, taken
@@ -12,15 +11,15 @@ from atomicity_rules.runs.syntax import is_instrumented, own_frames
 
 
 def judge(case: Case) -> Iterator[Finding]:
-    for hold in case.run.locking.leaks:
+    for hold in case.run.lock_order.events.leaks:
         # A function that only acquires leaves the lock held on purpose.
-        frames = own_frames(taken_at(hold))
+        frames = own_frames(hold.taken_at)
         if any(is_instrumented(frame.path) and "release" in frame.code.co_names for frame in frames):
             yield from report(case, hold, None)
 
 
 def report(case: Case, hold: Hold, waiter: Stack | None) -> Iterator[Finding]:
-    frames, label = own_frames(taken_at(hold)), hold.lock.label
+    frames, label = own_frames(hold.taken_at), hold.lock.label
     if not frames:
         return
     frame = next((frame for frame in frames if "release" in frame.code.co_names), frames[0])
@@ -33,7 +32,7 @@ def report(case: Case, hold: Hold, waiter: Stack | None) -> Iterator[Finding]:
         label,
         primary,
         related=others(primary, taken(case, hold), waiting),
-        stacks=(case.stack(hold.task, f"takes {label}", taken_at(hold)),),
+        stacks=(case.stack(hold.task, f"takes {label}", hold.taken_at),),
         fix=Fix("use `with`, or release the lock in a `finally`"),
         witnessed=True,
     )

@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from atomicity._observe.locking import Acquisition
-from atomicity._sites import Stack
-from atomicity._tasks import Hold, Task
+from atomicity_model.locking import Acquisition
+from atomicity_model.sites import Stack
+from atomicity_model.tasks import Hold, Task
 from atomicity_report.model import Finding, Fix, Wait
 from atomicity_rules.runs.case import Case
 from atomicity_rules.runs.locks.wording import call_under, innermost, others, taken
@@ -23,19 +23,19 @@ class Step(NamedTuple):
     hold: Hold
     wanted: Any
     stack: Stack
-    locks: frozenset[Any]
+    lockset: frozenset[Any]
 
 
 def judge(case: Case) -> Iterator[Finding]:
     holding: dict[Any, list[tuple[Hold, Acquisition]]] = defaultdict(list)
-    for record in itertools.chain.from_iterable(list(case.run.locking.acquisitions.values())):
+    for record in itertools.chain.from_iterable(list(case.run.lock_order.events.acquisitions.values())):
         for hold in record.holds:
             if hold.lock is not record.lock and (hold.lock.is_mutex or hold.scoped):
                 holding[hold.lock].append((hold, record))
     for cycle in itertools.islice(_cycles(holding), 200):
         if any(hold.lock.is_own or hold.lock.made_at is None for hold, _ in cycle):
             steps = [
-                Step(record.task, hold, record.lock, record.stack, record.locks) for hold, record in cycle
+                Step(record.task, hold, record.lock, record.stack, record.lockset) for hold, record in cycle
             ]
             yield from report(case, steps, witnessed=False)
 
@@ -53,7 +53,9 @@ def _cycles(holding: dict[Any, list[tuple[Hold, Acquisition]]]) -> Iterator[list
                 if budget < 0:
                     return
                 record = edge[1]
-                if all(record.overlaps(other) and record.locks.isdisjoint(other.locks) for _, other in path):
+                if all(
+                    record.overlaps(other) and record.lockset.isdisjoint(other.lockset) for _, other in path
+                ):
                     if record.lock is start:
                         yield [*path, edge]
                     else:
@@ -86,7 +88,7 @@ def report(case: Case, steps: Sequence[Step], witnessed: bool) -> Iterator[Findi
         primary,
         related=others(primary, *related),
         stacks=tuple(
-            case.stack(step.task, f"asks for {step.wanted.label}", step.stack, step.locks)
+            case.stack(step.task, f"asks for {step.wanted.label}", step.stack, step.lockset)
             for _, step in placed
         ),
         cycle=tuple(

@@ -4,8 +4,8 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 
-from atomicity._observe.accesses import Access
-from atomicity._observe.locking import Signal
+from atomicity_model.locking import Signal
+from atomicity_model.variables import Access
 from atomicity_report.model import Finding, Fix
 from atomicity_rules.runs.case import Case, name_of
 from atomicity_rules.runs.flow import flow_from
@@ -18,7 +18,7 @@ _LOOK_BACK = 30
 
 def judge(case: Case) -> Iterator[Finding]:
     by_event: dict[int, list[Signal]] = defaultdict(list)
-    for signal in tuple(case.run.locking.signals):
+    for signal in tuple(case.run.lock_order.events.signals):
         by_event[id(signal.primitive)].append(signal)
     for signals in by_event.values():
         for task in {signal.task for signal in signals if signal.verb == "clear"}:
@@ -35,19 +35,19 @@ def _before(signal: Signal) -> list[Access]:
 
 
 def _check(case: Case, clear: Signal, wait: Signal, sets: list[Signal]) -> Iterator[Finding]:
-    looked_again = {access.variable.gate for access in clear.log[clear.log_length : wait.log_length]}
-    unordered = {(pair.access.site, pair.rival.site) for pair in case.pairs}
+    looked_again = {access.variable.summary for access in clear.log[clear.log_length : wait.log_length]}
+    unordered = {(pair.access.site, pair.remote.site) for pair in case.pairs}
     for check in _before(clear):
-        if check.operation.writes or check.skipped or check.variable.gate in looked_again:
+        if check.operation.writes or check.skipped or check.variable.summary in looked_again:
             continue
         for setting in sets:
             changes = (
                 write
                 for write in _before(setting)
-                if write.variable.gate is check.variable.gate and write.operation.writes
+                if write.variable.summary is check.variable.summary and write.operation.writes
             )
             change = next(changes, None)
-            if change is None or setting.task is clear.task or not clear.locks.isdisjoint(setting.locks):
+            if change is None or setting.task is clear.task or not clear.lockset.isdisjoint(setting.lockset):
                 continue
             # Any other signal sends the loop round to its check at a moment that nobody chose.
             wakes_early = check.site.tests_loop and any(other.stack is not setting.stack for other in sets)

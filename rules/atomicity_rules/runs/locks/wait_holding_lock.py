@@ -3,9 +3,9 @@
 import itertools
 from collections.abc import Iterator
 
-from atomicity._observe.locking import Acquisition, HeldWait
-from atomicity._sites import Stack
-from atomicity._tasks import Hold, Task
+from atomicity_model.locking import Acquisition, HeldWait
+from atomicity_model.sites import Stack
+from atomicity_model.tasks import Hold, Task
 from atomicity_report.model import Finding, Fix
 from atomicity_rules.runs.case import Case
 from atomicity_rules.runs.flow import flow_from
@@ -17,16 +17,16 @@ _LOOK_BACK = 50
 
 
 def judge(case: Case) -> Iterator[Finding]:
-    if not case.run.locking.waits:
+    if not case.run.lock_order.events.waits:
         return
-    records = list(itertools.chain.from_iterable(list(case.run.locking.acquisitions.values())))
-    for wait in case.run.locking.waits[:200]:
+    records = list(itertools.chain.from_iterable(list(case.run.lock_order.events.acquisitions.values())))
+    for wait in case.run.lock_order.events.waits[:200]:
         for hold in wait.holds:
             on_lock = [record for record in records if record.lock is hold.lock and hold.lock.is_mutex]
             took = next((record for record in reversed(on_lock) if record.task is wait.task), None)
             for need in on_lock:
                 if _is_awaited(need, wait.awaited) and not need.precedes(took or wait):
-                    if need.locks.isdisjoint(wait.locks) and not _knows_it_is_done(wait, need):
+                    if need.lockset.isdisjoint(wait.lockset) and not _knows_it_is_done(wait, need):
                         yield from report(case, (wait.task, wait.stack), hold, (need.task, need.stack), False)
                         break
             if hold.lock.is_mutex and not any(_is_awaited(need, wait.awaited) for need in on_lock):

@@ -1,8 +1,7 @@
 """Places for findings about locks."""
 
-from atomicity._observe.locking import taken_at
-from atomicity._sites import Stack
-from atomicity._tasks import Hold
+from atomicity_model.sites import Stack
+from atomicity_model.tasks import Hold
 from atomicity_report.model import Place
 from atomicity_rules.runs.case import Case
 from atomicity_rules.runs.syntax import own_frames
@@ -14,12 +13,12 @@ def innermost(case: Case, stack: Stack | None, message: str) -> Place | None:
 
 
 def taken(case: Case, hold: Hold) -> Place | None:
-    return innermost(case, taken_at(hold), f"{hold.lock.label} is taken here")
+    return innermost(case, hold.taken_at, f"{hold.lock.label} is taken here")
 
 
 def call_under(case: Case, hold: Hold, stack: Stack) -> Place | None:
     """The call by which the function that took `hold` got to the innermost frame of `stack`."""
-    takers = own_frames(taken_at(hold))
+    takers = own_frames(hold.taken_at)
     for frame in own_frames(stack)[1:]:
         if takers and frame.code is takers[0].code:
             return case.place(frame, "and still held during this call")

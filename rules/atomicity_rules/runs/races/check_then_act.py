@@ -4,11 +4,9 @@ import ast
 import time
 from collections.abc import Iterator
 
-from atomicity import _real
-from atomicity._containers import Effect
-from atomicity._memory import Part
-from atomicity._observe.accesses import Access
-from atomicity._observe.values import Sort, Value
+from atomicity.core import real
+from atomicity_model.effects import Effect
+from atomicity_model.variables import Access, Part, Sort, Value
 from atomicity_report.model import Severity
 from atomicity_rules.runs.case import Case, Verdict
 from atomicity_rules.runs.flow import Level, flow_from, flow_from_parameters, parameters
@@ -27,43 +25,43 @@ _LOGGING = frozenset("debug info warn warning error exception log print sleep".s
 
 def judge(case: Case) -> Iterator[Verdict]:
     for pair in case.pairs:
-        last, rival = pair.access, pair.rival
+        last, remote = pair.access, pair.remote
         for region in case.regions(last):
-            if not region.admits(rival) or not (rival.operation.writes or region.is_entered_by(rival)):
+            if not region.admits(remote) or not (remote.operation.writes or region.is_entered_by(remote)):
                 continue
-            harm = _harm(case, region, rival, pair.ordered)
+            harm = _harm(case, region, remote, pair.ordered)
             if harm is not None:
-                split = region.is_split and not last.locks.isdisjoint(rival.locks)
+                split = region.is_split and not last.lockset.isdisjoint(remote.lockset)
                 rule = "split-critical-section" if split else "check-then-act"
-                verdict = case.region_verdict(rule, *harm, region, rival, ("checked here", "acted on here"))
+                verdict = case.region_verdict(rule, *harm, region, remote, ("checked here", "acted on here"))
                 verdict.covers = tuple(region.consequences) if harm[0] != "note" else ()
                 yield verdict
 
 
-def _harm(case: Case, region: Region, rival: Access, ordered: bool) -> Harm | None:
+def _harm(case: Case, region: Region, remote: Access, ordered: bool) -> Harm | None:
     first, last = region.first, region.last
     if first.operation.writes:  # `pop` and `setdefault` check and act in one step
         return None
     if first.old.is_own_thread and not _is_dereferenced(last):  # only the owner passes `if owner == me`
         return None
-    if region.is_decided and region.is_entered_by(rival) and not ordered and uses_up(region):
+    if region.is_decided and region.is_entered_by(remote) and not ordered and uses_up(region):
         return "error", "two threads can both pass this check of {}, and one removes what the other needs"
     if needs_items(last) or (not last.operation.writes and _is_dereferenced(last)):
-        return _vanishing(region, rival)
+        return _vanishing(region, remote)
     if not region.is_decided or last.operation.effect not in (Effect.STORE, Effect.ADD):
         return None
-    rivals_own = case.regions(rival)
-    same_check = region.is_entered_by(rival) or any(region.is_entered_by(own.first) for own in rivals_own)
+    rivals_own = case.regions(remote)
+    same_check = region.is_entered_by(remote) or any(region.is_entered_by(own.first) for own in rivals_own)
     if ordered and not same_check:
         return None
     if last.operation.effect is Effect.ADD or first.variable is not last.variable:
-        return _adding(region, rival, same_check)
+        return _adding(region, remote, same_check)
     if not same_check:
         return None
     if any(map(is_update, case.regions(last))) and not last.old.is_missing and not last.old.is_none:
         # With the update inside one hold of a lock, only a bound that was checked outside it can go wrong.
-        return ("error", _BOTH_PASS) if _compares_order(region) or not last.locks else None
-    return _filling(region, rival) if _is_empty(last.old, region) else _replacing(region, rival)
+        return ("error", _BOTH_PASS) if _compares_order(region) or not last.lockset else None
+    return _filling(region, remote) if _is_empty(last.old, region) else _replacing(region, remote)
 
 
 def _is_dereferenced(access: Access) -> bool:
@@ -77,29 +75,31 @@ def _is_dereferenced(access: Access) -> bool:
     )
 
 
-def _vanishing(region: Region, rival: Access) -> Harm | None:
+def _vanishing(region: Region, remote: Access) -> Harm | None:
     """The act raises if what the check found is gone."""
     first, last = region.first, region.last
     if first.operation.strict or not (region.is_decided or region.key >= Level.COPIED):
         return None
-    if rival.operation.writes:
-        removes = rival.operation.effect in (Effect.REMOVE, Effect.CLEAR) and rival.resizes
-        clears = not last.variable.is_item and rival.new.is_none
-        if not (removes or clears) or (rival.operation.searches and first.new.differs_from(rival.new)):
+    if remote.operation.writes:
+        removes = remote.operation.effect in (Effect.REMOVE, Effect.CLEAR) and remote.resizes
+        clears = not last.variable.is_item and remote.new.is_none
+        if not (removes or clears) or (remote.operation.searches and first.new.differs_from(remote.new)):
             return None
     elif not last.operation.writes:
         return None
     if region.catches(*MISSING_ITEM, "TypeError"):
         return "note", "another thread can remove what this check of {} found, and the code allows for it"
     # Two tasks that walk a copy may each pick only what is their own.
-    unsure = not rival.operation.writes and first.operation.effect is not Effect.READ and last.operation.keyed
+    unsure = (
+        not remote.operation.writes and first.operation.effect is not Effect.READ and last.operation.keyed
+    )
     return (
         "warning" if unsure else "error",
         "another thread can remove what this check of {} found before it is used",
     )
 
 
-def _adding(region: Region, rival: Access, same_check: bool) -> Harm | None:
+def _adding(region: Region, remote: Access, same_check: bool) -> Harm | None:
     first, last = region.first, region.last
     if not same_check or not last.resizes or first.variable.key is not Part.WHOLE:
         return None
@@ -112,9 +112,9 @@ def _adding(region: Region, rival: Access, same_check: bool) -> Harm | None:
 
 
 def _evicts(region: Region) -> bool:
-    gate = region.last.variable.gate
+    summary = region.last.variable.summary
     return any(
-        write.variable.gate is gate and write.operation.effect is not Effect.ADD
+        write.variable.summary is summary and write.operation.effect is not Effect.ADD
         for write in region.consequences
     )
 
@@ -136,19 +136,19 @@ def _compares_order(region: Region) -> bool:
     return any(isinstance(node, ordering) for node in ast.walk(test))
 
 
-def _filling(region: Region, rival: Access) -> Harm:
+def _filling(region: Region, remote: Access) -> Harm:
     """Both tasks find nothing and both store. That is harmless if either value would do."""
     last = region.last
     new, shadow = last.new, last.new.shadow
     is_flag = new.sort is Sort.SCALAR and (new.scalar is True or _is_set(last))
     is_item = last.variable.is_item
-    if region.data is Level.COMPUTED and not is_flag and rival.operation.writes and new.sort is Sort.SCALAR:
+    if region.data is Level.COMPUTED and not is_flag and remote.operation.writes and new.sort is Sort.SCALAR:
         return "error", _BOTH_PASS
     if new.sort is Sort.SYNCHRONIZER:
         return "error", "two threads can each create their own {}, and then nothing keeps them apart"
     if shadow is not None and shadow.accumulated > last.sequence:
         return "error", "two threads can each create {}, and what is put into the first is then lost"
-    if _is_claim(region) or (new.sort is Sort.SCALAR and not is_flag and _differ_by_task(region, rival)):
+    if _is_claim(region) or (new.sort is Sort.SCALAR and not is_flag and _differ_by_task(region, remote)):
         return "error", "two threads can both find {} free and both take it"
     if (is_flag or _is_set(last) or not is_item) and any(map(_cannot_be_repeated, region.consequences)):
         return "error", "two threads can both pass this check of {} and both do what must be done once"
@@ -161,7 +161,7 @@ def _filling(region: Region, rival: Access) -> Harm:
     return _HARMLESS
 
 
-def _replacing(region: Region, rival: Access) -> Harm | None:
+def _replacing(region: Region, remote: Access) -> Harm | None:
     last = region.last
     if last.new.sort is not Sort.SCALAR or not last.old.differs_from(last.new):
         return None
@@ -178,7 +178,7 @@ def _is_the_time(value: Value) -> bool:
     """Of two readings of a clock, either will do."""
     if type(value.scalar) is not float:
         return False
-    now = _real.monotonic()
+    now = real.monotonic()
     return abs(value.scalar - time.time()) < _DAY or max(now - _LONGEST_TEST, now / 2) < value.scalar <= now
 
 
@@ -187,10 +187,10 @@ def _is_set(access: Access) -> bool:
     return access.variable.is_item and kind is not None and kind.base is set
 
 
-def _differ_by_task(region: Region, rival: Access) -> bool:
+def _differ_by_task(region: Region, remote: Access) -> bool:
     new = region.last.new
     # Two clocks differ too, and either will do.
-    return rival.operation.writes and type(new.scalar) is not float and new.differs_from(rival.new)
+    return remote.operation.writes and type(new.scalar) is not float and new.differs_from(remote.new)
 
 
 def _depends_on_arguments(region: Region) -> bool:

@@ -2,8 +2,8 @@
 
 import ast
 
-from atomicity._containers import Effect
-from atomicity._observe.accesses import Access
+from atomicity_model.effects import Effect
+from atomicity_model.variables import Access
 from atomicity_rules.runs.flow import is_caught
 from atomicity_rules.runs.regions import Region, overlaps
 from atomicity_rules.runs.syntax import point_of_site
@@ -47,7 +47,7 @@ def uses_up(region: Region) -> bool:
     ]
     for access in region.following if removals else ():
         # A removal that fails by itself is `region.last` of a region of its own.
-        if access is region.last or access.locks - region.locks:
+        if access is region.last or access.lockset - region.lockset:
             continue
         later = (write for write in removals if write.sequence >= access.sequence)
         if any(overlaps(access.variable, write.variable) for write in later) and needs_items(access):
@@ -62,7 +62,7 @@ def _is_own_item(region: Region, access: Access) -> bool:
     """Whether the region has put in what it then takes out, as with a stack of calls."""
     return any(
         write.sequence < access.sequence
-        and write.variable.gate is access.variable.gate
+        and write.variable.summary is access.variable.summary
         and write.operation.effect in (Effect.STORE, Effect.ADD, Effect.FILL, Effect.MERGE)
         for write in (region.last, *region.consequences)
     )

@@ -4,8 +4,8 @@ import ast
 from collections.abc import Iterator
 from dataclasses import replace
 
-from atomicity._containers import Effect
-from atomicity._observe.accesses import Access
+from atomicity_model.effects import Effect
+from atomicity_model.variables import Access
 from atomicity_report.model import Fix
 from atomicity_rules.runs.case import Case, Verdict, container_node
 from atomicity_rules.runs.regions import Region
@@ -18,11 +18,11 @@ def judge(case: Case) -> Iterator[Verdict]:
     for pair in case.pairs:
         for outer in case.regions(pair.access):
             # The other task may have found the work done, and so never have come as far as the mark.
-            if outer.is_decided and not outer.locks and outer.is_entered_by(pair.rival):
+            if outer.is_decided and not outer.lockset and outer.is_entered_by(pair.remote):
                 for region in _marks(case, outer):
                     labels = ("looked for here", "marked here")
                     verdict = case.region_verdict(
-                        "shared-scratch", "error", _MESSAGE, region, pair.rival, labels
+                        "shared-scratch", "error", _MESSAGE, region, pair.remote, labels
                     )
                     fix = Fix("keep the marks in a threading.local, or pass them down as an argument")
                     verdict.finding = replace(verdict.finding, fix=fix, evidence=("predicted",))
@@ -33,7 +33,7 @@ def _marks(case: Case, outer: Region) -> Iterator[Region]:
     writes = (outer.last, *outer.consequences)
     for mark in writes:
         adds = mark.operation.effect is Effect.STORE and mark.old.is_missing and mark.variable.is_item
-        if not adds or mark.locks or _names_the_thread(mark) or not _is_beside(mark, outer.first):
+        if not adds or mark.lockset or _names_the_thread(mark) or not _is_beside(mark, outer.first):
             continue
         if any(
             write.variable is mark.variable
@@ -52,7 +52,7 @@ def _names_the_thread(mark: Access) -> bool:
 
 def _is_beside(mark: Access, check: Access) -> bool:
     """Whether the marks hang on the object that the two tasks were seen to share."""
-    return mark.variable.gate is check.variable.gate or (
+    return mark.variable.summary is check.variable.summary or (
         _owner(mark) != "" and _owner(mark) == _owner(check) and mark.site.path == check.site.path
     )
 

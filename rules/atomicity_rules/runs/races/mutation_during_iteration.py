@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 
-from atomicity._containers import Effect
-from atomicity._items import BrokenIteration
-from atomicity._observe.accesses import Access
+from atomicity_model.effects import Effect
+from atomicity_model.variables import Access, BrokenIteration
 from atomicity_report.model import Fix, Severity
 from atomicity_rules.runs.case import Case, Verdict, holding, name_of
 from atomicity_rules.runs.flow import is_caught
@@ -14,7 +13,7 @@ from atomicity_rules.runs.syntax import point_of_site
 def judge(case: Case) -> Iterator[Verdict]:
     broken = {event.site for event in case.run.events if isinstance(event, BrokenIteration)}
     for pair in case.pairs:
-        loop, change = pair.access, pair.rival
+        loop, change = pair.access, pair.remote
         if loop.operation.effect is Effect.ITERATE and change.resizes and pair.is_unlocked:
             harm = _harm(loop, change)
             if harm is not None:
@@ -41,9 +40,9 @@ def _verdict(
     name, point = name_of(loop), point_of_site(loop.site)
     statement = point and point.statement
     lines = (statement.lineno, statement.end_lineno or 0) if statement else (loop.site.line, loop.site.line)
-    looped = case.place(loop.site, f"iterated here, {holding(loop.locks)}")
-    changed = case.place(change.site, f"changed here, {holding(change.locks)}")
-    if loop.locks and not change.locks:  # the loop does its part
+    looped = case.place(loop.site, f"iterated here, {holding(loop.lockset)}")
+    changed = case.place(change.site, f"changed here, {holding(change.lockset)}")
+    if loop.lockset and not change.lockset:  # the loop does its part
         lines = change.site.line, change.site.end_line
         primary, other, fix = changed, looped, case.hold_a_lock(lines, [loop])
     else:

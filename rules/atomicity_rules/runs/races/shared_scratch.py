@@ -4,9 +4,8 @@ import ast
 from collections.abc import Iterator
 from dataclasses import replace
 
-from atomicity._containers import READ_FROM_END, Effect
-from atomicity._observe.accesses import Access
-from atomicity._observe.values import Sort
+from atomicity_model.effects import READ_FROM_END, Effect
+from atomicity_model.variables import Access, Sort
 from atomicity_report.model import Fix
 from atomicity_rules.runs.case import Case, Verdict
 from atomicity_rules.runs.flow import Level, flow_from_parameters
@@ -16,23 +15,23 @@ from atomicity_rules.runs.syntax import point_of_site
 
 def judge(case: Case) -> Iterator[Verdict]:
     for pair in case.pairs:
-        read, rival = pair.access, pair.rival
+        read, remote = pair.access, pair.remote
         if read.operation.writes or read.site.tests_loop:
             continue
         writes = (earlier for earlier in read.earlier if earlier.operation.writes)
         parked = max(writes, key=lambda write: write.sequence, default=None)
-        if parked is None or parked.site is not rival.site or not _reads_back(parked, read):
+        if parked is None or parked.site is not remote.site or not _reads_back(parked, read):
             continue
         # A locked setter and a locked getter are a shared register, not scratch space.
-        if parked.skipped or (parked.locks and read.locks):
+        if parked.skipped or (parked.lockset and read.lockset):
             continue
         if not parked.variable.is_item and case.regions(parked):  # an update or a fill
             continue
         region = Region.between(parked, read)
-        if region and region.admits(rival) and _is_one_call(case, region) and _is_per_call(region, rival):
+        if region and region.admits(remote) and _is_one_call(case, region) and _is_per_call(region, remote):
             message = "{} holds the state of one call, and another thread's call can overwrite it"
             labels = ("stored here", "read back here")
-            verdict = case.region_verdict("shared-scratch", "error", message, region, rival, labels)
+            verdict = case.region_verdict("shared-scratch", "error", message, region, remote, labels)
             fix = Fix("keep it in a local variable or an argument, or use one object for each call")
             verdict.finding = replace(verdict.finding, fix=fix)
             yield verdict
@@ -58,14 +57,14 @@ def _is_one_call(case: Case, region: Region) -> bool:
     return region.opening.top.source.path not in case.test_paths or region.first.site.path in case.test_paths
 
 
-def _is_per_call(region: Region, rival: Access) -> bool:
+def _is_per_call(region: Region, remote: Access) -> bool:
     parked = region.first
     if _is_last_index(region.last):
         return True
-    if not parked.new.differs_from(rival.new):
+    if not parked.new.differs_from(remote.new):
         return False
     # If the calls did overlap, one has filled the other's object.
-    if parked.new.sort is Sort.SCALAR or _is_filled(parked) or _is_filled(rival):
+    if parked.new.sort is Sort.SCALAR or _is_filled(parked) or _is_filled(remote):
         return True
     # What is not made from the call's arguments is the latest view of shared state, and any will do.
     return all(

@@ -4,8 +4,8 @@ import ast
 from collections import defaultdict
 from collections.abc import Iterator
 
-from atomicity._containers import Effect
-from atomicity._observe.accesses import Access
+from atomicity_model.effects import Effect
+from atomicity_model.variables import Access
 from atomicity_rules.runs.case import Case, Verdict, holding, name_of
 from atomicity_rules.runs.regions import Region
 
@@ -16,7 +16,7 @@ def judge(case: Case) -> Iterator[Verdict]:
     # By reading statement and writing function: the read and the write, for each variable.
     groups: dict[object, dict[object, tuple[Access, Access]]] = defaultdict(dict)
     for pair in case.pairs:
-        read, write = pair.access, pair.rival
+        read, write = pair.access, pair.remote
         if read.operation.effect is Effect.READ and not read.site.updates and write.site.intends_write:
             if write.operation.effect is Effect.STORE and read.stack.frames and write.stack.frames:
                 key = (read.task, id(read.stack.frames[0].code), write.task, id(write.stack.frames[0].code))
@@ -35,15 +35,15 @@ def _tear(case: Case, reads: tuple[Access, Access], writes: tuple[Access, Access
         return None
     reading = Region.between(*sorted(reads, key=lambda access: access.sequence))
     writing = Region.between(*writes)
-    if reading is None or writing is None or not reading.locks.isdisjoint(writing.locks):
+    if reading is None or writing is None or not reading.lockset.isdisjoint(writing.lockset):
         return None
     if not (writing.opening.is_direct and writing.closing.is_direct and _combines(reading)):
         return None
     names = " and ".join(map(name_of, writes))
-    at_fault = reading if writing.locks else writing
-    read_place = case.place(reading.opening.top, f"read together here, {holding(reading.locks)}")
+    at_fault = reading if writing.lockset else writing
+    read_place = case.place(reading.opening.top, f"read together here, {holding(reading.lockset)}")
     write_place = case.place(
-        writing.opening.top, f"updated one after the other here, {holding(writing.locks)}"
+        writing.opening.top, f"updated one after the other here, {holding(writing.lockset)}"
     )
     primary, other = (read_place, write_place) if at_fault is reading else (write_place, read_place)
     finding = case.finding(
@@ -56,7 +56,7 @@ def _tear(case: Case, reads: tuple[Access, Access], writes: tuple[Access, Access
         region=at_fault.lines,
         related=(other,),
         stacks=(case.stack_of(writes[0]), case.stack_of(reads[0])),
-        fix=case.hold_a_lock(at_fault.lines, (*writes, *reads), at_fault.locks),
+        fix=case.hold_a_lock(at_fault.lines, (*writes, *reads), at_fault.lockset),
     )
     return Verdict(finding, writes[0].variable, (*writes, *reads))
 

@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 
-from atomicity._containers import Effect
-from atomicity._observe.accesses import Access
-from atomicity._observe.values import Sort, Value
+from atomicity_model.effects import Effect
+from atomicity_model.variables import Access, Sort, Value
 from atomicity_report.model import Fix
 from atomicity_rules.runs.case import Case, Verdict, holding, name_of
 from atomicity_rules.runs.flow import Level, flow_from
@@ -17,7 +16,7 @@ _DEEPEST_PUBLICATION = 2
 
 def judge(case: Case) -> Iterator[Verdict]:
     for pair in case.pairs:
-        read, late = pair.access, pair.rival
+        read, late = pair.access, pair.remote
         if (
             read.operation.writes
             or late.operation.effect is not Effect.STORE
@@ -30,7 +29,7 @@ def judge(case: Case) -> Iterator[Verdict]:
             region = Region.between(publication, late)
             if region is None or len(region.opening.points) > _DEEPEST_PUBLICATION:
                 continue
-            kept_apart = not region.locks.isdisjoint(read.locks | sighting.locks)
+            kept_apart = not region.lockset.isdisjoint(read.lockset | sighting.lockset)
             if not kept_apart and _relies_on(sighting, read, publication):
                 yield _verdict(case, region, read)
                 break
@@ -80,12 +79,12 @@ def _verdict(case: Case, region: Region, read: Access) -> Verdict:
         "error",
         f"another thread can see {early} before {late} is set",
         early,
-        case.place(region.opening.top, f"published here, {holding(region.first.locks)}"),
+        case.place(region.opening.top, f"published here, {holding(region.first.lockset)}"),
         function=region.opening.top.function,
         region=region.lines,
         related=(
             case.place(region.closing.top, "completed only here"),
-            case.place(read.site, f"another task relies on it here, {holding(read.locks)}"),
+            case.place(read.site, f"another task relies on it here, {holding(read.lockset)}"),
         ),
         stacks=(case.stack_of(region.last), case.stack_of(read)),
         fix=Fix(f"set {early} last, or hold one lock over both steps and where they are read"),

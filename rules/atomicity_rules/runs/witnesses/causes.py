@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-from atomicity._containers import Effect
-from atomicity._schedule.actors import BLOCK, Step
-from atomicity._schedule.endings import Endings, Stall
-from atomicity._schedule.trial import Trial
+from atomicity.schedule.actors import BLOCK, Step
+from atomicity.schedule.endings import Endings, Stall
+from atomicity.schedule.trial import Trial
+from atomicity_model.effects import Effect
 from atomicity_report.merge import kin, short_name
 from atomicity_report.model import Finding, Fix, Place, Wait
 from atomicity_rules.runs.case import Case, holding, lines_text
@@ -160,9 +160,9 @@ def _endless_wait(
         }:
             return finding
     missed = [
-        place_of(case, rival, f"another task {doing(rival)} here meanwhile")
+        place_of(case, remote, f"another task {doing(remote)} here meanwhile")
         for crossing in crossings[:1]
-        for rival in crossing.rivals_of(crossing.opening, crossing.closing)[:1]
+        for remote in crossing.rivals_of(crossing.opening, crossing.closing)[:1]
     ]
     waiters = (replace(place, message=f"{other.task.name} waits here") for other, place in placed[1:4])
     frames = own_frames(stall.stack) or own_frames(stall.task.started_at)
@@ -261,19 +261,19 @@ def _places(case: Case, crossing: Crossing) -> Iterator[Place]:
                 yield case.place(frames[index], words)
                 words += ", inside the call"
             yield place_of(case, step, words)
-    rival = _rival(crossing)
-    if rival is not None and rival.spot.path:
-        locks = holding(hold.lock for hold in rival.holds)
-        yield place_of(case, rival, f"another task {doing(rival)} here meanwhile, {locks}")
+    remote = _rival(crossing)
+    if remote is not None and remote.spot.path:
+        locks = holding(hold.lock for hold in remote.holds)
+        yield place_of(case, remote, f"another task {doing(remote)} here meanwhile, {locks}")
 
 
 def _rival(crossing: Crossing) -> Step | None:
-    rivals = crossing.rivals_of(crossing.opening, crossing.closing)
-    return next((rival for rival in rivals if rival.writes), rivals[0] if rivals else None)
+    remotes = crossing.rivals_of(crossing.opening, crossing.closing)
+    return next((remote for remote in remotes if remote.writes), remotes[0] if remotes else None)
 
 
 def _from_steps(case: Case, crossing: Crossing) -> Finding:
-    opening, closing, rival = crossing.opening, crossing.closing, _rival(crossing)
+    opening, closing, remote = crossing.opening, crossing.closing, _rival(crossing)
     span = span_between(opening or closing, closing)
     places = [*_places(case, crossing)] or [place_of(case, crossing.pause, "is pre-empted here")]
     primary = next((place for place in places if span and place.path == case.path(span.path)), places[0])
@@ -295,7 +295,7 @@ def _from_steps(case: Case, crossing: Crossing) -> Finding:
         related=others(primary, *places),
         stacks=tuple(
             case.stack(step.member.task, doing(step), step.stack, (hold.lock for hold in step.holds))
-            for step in (opening or closing, rival)
+            for step in (opening or closing, remote)
             if step is not None
         ),
         fix=Fix(advice),
@@ -314,5 +314,5 @@ def _rule(crossing: Crossing) -> str:
             closing.subject is opening.subject and closing.spot.site and closing.spot.site.intends_write
         )
         return "lost-update" if is_update else "check-then-act"
-    is_overwritten = any(rival.writes and clash(opening, rival) for rival in crossing.rivals)
+    is_overwritten = any(remote.writes and clash(opening, remote) for remote in crossing.remotes)
     return "shared-scratch" if is_overwritten and not closing.writes else "torn-update"

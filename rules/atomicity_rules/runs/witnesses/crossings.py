@@ -7,12 +7,12 @@ from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from atomicity._memory import Variable
-from atomicity._schedule.actors import BLOCK, Step
-from atomicity._schedule.guards import covering
-from atomicity._schedule.leads import conflicts, group_of
-from atomicity._schedule.plans import Switch
-from atomicity._sites import Frame
+from atomicity.schedule.actors import BLOCK, Step
+from atomicity.schedule.guards import covering
+from atomicity.schedule.leads import conflicts, group_of
+from atomicity.schedule.plans import Switch
+from atomicity_model.sites import Frame
+from atomicity_model.variables import Variable
 from atomicity_rules.runs.syntax import own_frames, source_of
 
 _MOST_PAUSES = 30
@@ -39,7 +39,7 @@ class Crossing:
 
     pause: Step
     before: Sequence[Step]
-    rivals: Sequence[Step]
+    remotes: Sequence[Step]
     after: Sequence[Step]
 
     @property
@@ -55,7 +55,7 @@ class Crossing:
         return self.after[0] if self.after else self.pause
 
     def rivals_of(self, *steps: Step | None) -> list[Step]:
-        return [rival for rival in self.rivals if any(step and clash(step, rival) for step in steps)]
+        return [remote for remote in self.remotes if any(step and clash(step, remote) for step in steps)]
 
 
 def moment(step: Step) -> tuple[int, bool]:
@@ -64,7 +64,7 @@ def moment(step: Step) -> tuple[int, bool]:
 
 
 def is_access(step: Step) -> bool:
-    return type(step.subject) is Variable
+    return isinstance(step.subject, Variable)
 
 
 def clash(one: Step, other: Step) -> bool:
@@ -79,7 +79,7 @@ def find_crossings(
     waits = (step for step in pauses if step.operation == BLOCK and not step.detail.startswith(_AWAITING))
     forced = [_crossing(trace, step) for step in pauses if step.was_held][:_MOST_PAUSES]
     natural = [_crossing(trace, step) for step, _ in zip(waits, range(_MOST_PAUSES), strict=False)]
-    found = [_inside_the_call(crossing, tests) for crossing in forced if crossing.rivals]
+    found = [_inside_the_call(crossing, tests) for crossing in forced if crossing.remotes]
     found.sort(key=lambda crossing: not (crossing.before and crossing.after))
     found += [crossing for crossing in natural if crossing.before and crossing.after]
     return found or list(_in_wrong_order(trace, remedy)) or forced
@@ -94,16 +94,16 @@ def _crossing(trace: Sequence[Step], pause: Step) -> Crossing:
     index = own.index(pause)
     sides = own[max(index - _REACH, 0) : index], own[index : index + _REACH]
     pairs = [
-        (step, rival)
+        (step, remote)
         for step in (*sides[0], *sides[1])
-        for rival in _ends(meanwhile.get(group_of(step), []))
-        if conflicts(step, rival)
+        for remote in _ends(meanwhile.get(group_of(step), []))
+        if conflicts(step, remote)
     ]
     # Primitives matter only where no variable does.
     pairs = [pair for pair in pairs if is_access(pair[0])] or pairs
     mine = {step for step, _ in pairs}
     before, after = ([step for step in side if step in mine] for side in sides)
-    return Crossing(pause, before, sorted({rival for _, rival in pairs}, key=moment), after)
+    return Crossing(pause, before, sorted({remote for _, remote in pairs}, key=moment), after)
 
 
 def _inside_the_call(crossing: Crossing, tests: Container[str]) -> Crossing:

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
-from atomicity import _real
-from atomicity._schedule.plans import Line, Outcome, Plan
-from atomicity._schedule.search import Runner, Search, shorten
+from atomicity.core import real
+from atomicity.schedule.plans import Line, Outcome, Plan
+from atomicity.schedule.search import Runner, Search, shorten
 from atomicity_report.formats.view import count
 from atomicity_report.model import Finding
 from atomicity_rules.runs.witnesses.causes import Explanation
@@ -79,14 +79,14 @@ class Inquiry:
         return outcome
 
     def _deadline(self, share: float = 1.0) -> float:
-        return _real.monotonic() + share * self._settings.explore_seconds
+        return real.monotonic() + share * self._settings.explore_seconds
 
     def _after_a_pass(self) -> Conclusion:
         search, flukes = self.search, []
         for outcome in search.outcomes(self._most - 1, self._deadline()):
             if outcome.failure is None or outcome.doubt:
                 continue
-            self.failed_at = self.failed_at or _real.monotonic()
+            self.failed_at = self.failed_at or real.monotonic()
             control = self._run(self.base)
             if not control.has_passed:
                 how = control.doubt or (control.failure.text if control.failure else "")
@@ -104,7 +104,7 @@ class Inquiry:
 
     def _after_a_failure(self) -> Conclusion:
         """The usual order fails. That shows a race only if another order passes."""
-        self.failed_at, failure = _real.monotonic(), self._first.failure
+        self.failed_at, failure = real.monotonic(), self._first.failure
         passing = None
         if failure is not None and failure.kind not in ("deadlock", "leak"):
             outcomes = self.search.outcomes(min(self._most - 1, _CHANCES_TO_PASS), self._deadline())
@@ -155,7 +155,7 @@ class Inquiry:
     def _repaired(self, finding: Finding, witness: Outcome, repairs: list[Repair]) -> Finding:
         deadline, deadlocked = self._deadline(), None
         for repair in repairs:
-            if _real.monotonic() > deadline or (deadlocked and not repair.fix.edits):
+            if real.monotonic() > deadline or (deadlocked and not repair.fix.edits):
                 break
             objection, schedules = self._try(repair, witness, deadline)
             if objection is None:

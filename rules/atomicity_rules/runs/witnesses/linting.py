@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from atomicity._schedule.plans import Line
+from atomicity.schedule.plans import Line
 from atomicity_rules.settings import Settings, load_settings
 
 _TIME_LIMIT = 8

@@ -8,8 +8,8 @@ import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from atomicity._instrument.loader import finder
-from atomicity._schedule.plans import Guard
+from atomicity.instrument.loader import finder
+from atomicity.schedule.plans import Guard
 from atomicity_report.merge import short_name
 from atomicity_report.model import Edit, Finding, Fix
 from atomicity_rules.runs.case import Case, lines_text
@@ -59,10 +59,10 @@ def _choices(case: Case, finding: Finding, crossings: Sequence[Crossing]) -> Ite
         # Making a test's own calls atomic would pass the test and mend nothing.
         callers = [frame for frame in reversed(outer) if frame.path not in case.test_paths]
         spans += [span_within(own, frame) for frame in (frames[0], *callers[:2])]
-    rivals = crossing.rivals_of(opening, closing)
+    remotes = crossing.rivals_of(opening, closing)
     for span in filter(None, spans):
         yield (span,)
-        outside = [step for step in rivals if not any(span.holds(f.path, f.line) for f in calls(step))]
+        outside = [step for step in remotes if not any(span.holds(f.path, f.line) for f in calls(step))]
         theirs = {span_within(outside, calls(step)[-1]) for step in outside if calls(step)}
         if theirs:
             yield _united([span, *filter(None, theirs)])

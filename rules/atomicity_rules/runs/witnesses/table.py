@@ -5,9 +5,9 @@ from __future__ import annotations
 import traceback
 from collections.abc import Iterator, Sequence
 
-from atomicity._containers import Effect
-from atomicity._schedule.actors import BLOCK, END, Step
-from atomicity._schedule.trial import Trial
+from atomicity.schedule.actors import BLOCK, END, Step
+from atomicity.schedule.trial import Trial
+from atomicity_model.effects import Effect
 from atomicity_report import model
 from atomicity_report.model import Place
 from atomicity_rules.runs.case import Case, name_at
@@ -131,10 +131,10 @@ def _key_steps(crossing: Crossing) -> Iterator[Step]:
     yield from filter(None, (opening, closing))
     if crossing.pause.operation == BLOCK:
         yield crossing.pause
-    distinct = {(rival.spot.label): rival for rival in reversed(crossing.rivals_of(opening, closing))}
-    rivals = sorted(distinct.values(), key=moment)
-    writes = [rival for rival in rivals if rival.writes]
-    yield from {*rivals[: _RIVALS_SHOWN - 1], *(writes[:1] or rivals[-1:])}
+    distinct = {(remote.spot.label): remote for remote in reversed(crossing.rivals_of(opening, closing))}
+    remotes = sorted(distinct.values(), key=moment)
+    writes = [remote for remote in remotes if remote.writes]
+    yield from {*remotes[: _RIVALS_SHOWN - 1], *(writes[:1] or remotes[-1:])}
 
 
 def _stuck_steps(trial: Trial, trace: Sequence[Step]) -> Iterator[Step]:

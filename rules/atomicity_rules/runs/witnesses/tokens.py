@@ -8,7 +8,7 @@ import zlib
 from dataclasses import astuple, dataclass, field
 from pathlib import Path
 
-from atomicity._schedule.plans import Switch
+from atomicity.schedule.plans import Switch
 from atomicity_report.model import UserError
 
 _VERSION = "v1"

@@ -1,0 +1,1 @@
+"""Drives runs: observing, exploring, replay, checking a repair. It knows no pytest."""

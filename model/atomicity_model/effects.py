@@ -1,0 +1,133 @@
+"""What each method, operator and builtin does to the built-in containers."""
+
+from __future__ import annotations
+
+import enum
+from collections import Counter, OrderedDict, defaultdict, deque
+from typing import Any
+
+
+class Effect(enum.Enum):
+    READ = "read"  # of an attribute, a name or one item
+    SIZE = "size"
+    SNAPSHOT = "snapshot"  # reads everything in one atomic step
+    ITERATE = "iterate"  # reads everything, step by step
+    STORE = "store"
+    FILL = "fill"  # stores unless there is a value, in one atomic step
+    ADD = "add"  # repeating it adds again
+    MERGE = "merge"
+    REMOVE = "remove"
+    CLEAR = "clear"
+    REORDER = "reorder"
+
+
+_READS = (Effect.READ, Effect.SIZE, Effect.SNAPSHOT, Effect.ITERATE)
+
+
+class Operation:
+    __slots__ = ("effect", "keyed", "name", "observes", "searches", "strict", "value_at", "writes")
+
+    def __init__(
+        self, name: str, effect: Effect, *, keyed: bool = False, strict: bool = False, value_at: int = -1
+    ) -> None:
+        self.name = name
+        self.effect = effect
+        self.keyed = keyed  # it touches only the item that its first argument names
+        self.strict = strict  # it raises if that item, or any item, is missing
+        self.value_at = value_at  # which argument ends up in the container
+        self.searches = not keyed and name in ("__contains__", "remove", "index", "count")
+        self.writes = effect not in _READS
+        self.observes = not self.writes or effect in (Effect.REMOVE, Effect.FILL)
+
+    def __repr__(self) -> str:
+        return f"<operation {self.name}>"
+
+
+READ = Operation("read", Effect.READ)
+WRITE = Operation("write", Effect.STORE)
+DELETE = Operation("del", Effect.REMOVE, strict=True)
+SIZE = Operation("len", Effect.SIZE)
+SNAPSHOT = Operation("copy", Effect.SNAPSHOT)
+ITERATE = Operation("iterate", Effect.ITERATE)
+REORDER = Operation("reorder", Effect.REORDER)
+SPLICE = Operation("splice", Effect.CLEAR)
+EXTEND = Operation("extend", Effect.ADD, value_at=0)
+MERGE = Operation("update", Effect.MERGE, value_at=0)
+# A negative index depends on the length, so it names no one item.
+READ_FROM_END = Operation("__getitem__", Effect.READ, strict=True)
+WRITE_FROM_END = Operation("__setitem__", Effect.STORE, value_at=1)
+POP_OR_DEFAULT = Operation("pop", Effect.REMOVE, keyed=True)
+LOOK_UP = Operation("__getitem__", Effect.READ, keyed=True)
+GET_OR_CREATE = Operation("__getitem__", Effect.FILL, keyed=True)
+
+Table = dict[str, Operation]
+
+
+def _table(*rows: tuple[str, Effect, dict[str, Any]]) -> Table:
+    return {name: Operation(name, effect, **more) for names, effect, more in rows for name in names.split()}
+
+
+_KEYED = {"keyed": True}
+_STRICT_KEYED = {"keyed": True, "strict": True}
+_COMMON = (("__len__", Effect.SIZE, {}), ("copy", Effect.SNAPSHOT, {}), ("clear", Effect.CLEAR, {}))  # type: ignore[var-annotated]
+
+MAPPING = _table(
+    *_COMMON,
+    ("get __contains__", Effect.READ, _KEYED),
+    ("__getitem__", Effect.READ, _STRICT_KEYED),
+    ("__setitem__", Effect.STORE, {**_KEYED, "value_at": 1}),
+    ("setdefault", Effect.FILL, {**_KEYED, "value_at": 1}),
+    ("pop __delitem__", Effect.REMOVE, _STRICT_KEYED),
+    ("popitem", Effect.REMOVE, {"strict": True}),
+    ("update", Effect.MERGE, {"value_at": 0}),
+    ("keys values items most_common elements total", Effect.SNAPSHOT, {}),
+    ("move_to_end", Effect.REORDER, _STRICT_KEYED),
+)
+# A missing key counts as zero, and `update` adds to the counts.
+COUNTER = MAPPING | _table(
+    ("__getitem__", Effect.READ, _KEYED),
+    ("__delitem__", Effect.REMOVE, _KEYED),
+    ("update subtract", Effect.ADD, {"value_at": 0}),
+)
+DEFAULTING = MAPPING | {"__getitem__": GET_OR_CREATE}
+SEQUENCE = _table(
+    *_COMMON,
+    ("__getitem__", Effect.READ, _STRICT_KEYED),
+    ("__setitem__", Effect.STORE, {**_KEYED, "value_at": 1}),
+    ("__contains__ count find decode hex startswith endswith", Effect.SNAPSHOT, {}),
+    ("index", Effect.SNAPSHOT, {"strict": True}),
+    ("append appendleft extend extendleft", Effect.ADD, {"value_at": 0}),
+    ("insert", Effect.ADD, {"value_at": 1}),
+    ("pop popleft remove __delitem__", Effect.REMOVE, {"strict": True}),
+    ("sort reverse rotate", Effect.REORDER, {}),
+)
+SET = _table(
+    *_COMMON,
+    ("__contains__", Effect.READ, _KEYED),
+    ("add", Effect.STORE, {**_KEYED, "value_at": 0}),
+    ("remove", Effect.REMOVE, _STRICT_KEYED),
+    ("discard", Effect.REMOVE, _KEYED),
+    ("pop", Effect.REMOVE, {"strict": True}),
+    ("update symmetric_difference_update", Effect.MERGE, {"value_at": 0}),
+    ("difference_update intersection_update", Effect.CLEAR, {}),
+    ("union intersection difference symmetric_difference", Effect.SNAPSHOT, {}),
+    ("issubset issuperset isdisjoint", Effect.SNAPSHOT, {}),
+)
+
+BUILT_IN: dict[type, Table] = {
+    Counter: COUNTER,
+    defaultdict: DEFAULTING,
+    OrderedDict: MAPPING,
+    dict: MAPPING,
+    list: SEQUENCE,
+    deque: SEQUENCE,
+    bytearray: SEQUENCE,
+    set: SET,
+}
+METHOD_NAMES = frozenset(name for table in BUILT_IN.values() for name in table)
+# Functions written in C or in the standard library that change their first argument.
+FUNCTIONS = _table(
+    ("heapq.heappush bisect.insort bisect.insort_left bisect.insort_right", Effect.ADD, {}),
+    ("heapq.heappop heapq.heapreplace", Effect.REMOVE, {"strict": True}),
+    ("heapq.heapify heapq.heappushpop random.shuffle", Effect.REORDER, {}),
+)

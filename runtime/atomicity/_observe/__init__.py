@@ -1,1 +1,0 @@
-"""The observer: which accesses and lock acquisitions of different tasks nothing keeps apart."""

@@ -1,0 +1,1 @@
+"""Happens-before, locksets and lock order: the detectors, which leave trace records."""

@@ -1,0 +1,59 @@
+"""What the detector keeps for each variable, and for each task's use of it."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+from atomicity.core.shadow_memory import Variable
+from atomicity.core.tasks import Task
+from atomicity_model.tasks import Lock
+from atomicity_model.variables import Access, History
+
+MOST_TASKS = 32
+# Numbers the accesses and the versions of variables.
+sequence = itertools.count(1)
+
+
+class TaskHistory:
+    """One task's recent accesses to one variable."""
+
+    __slots__ = ("accesses", "reads_from", "repeats", "sync_count")
+
+    def __init__(self) -> None:
+        self.accesses: list[Access] = []
+        # An edge from reading this very variable says nothing about races on it. By the writer's slot:
+        # the task's clock entry before such edges, and after.
+        self.reads_from: dict[int, tuple[int, int]] | None = None
+        self.sync_count = 0
+        self.repeats = 0  # of a container: the records since the last one at an unfamiliar site
+
+
+class VariableHistory(History):
+    __slots__ = ("by_task", "candidate_lockset")
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.by_task: dict[Task, TaskHistory] = {}
+        self.candidate_lockset: frozenset[Lock] | None = None  # of a container: held at every access so far
+
+
+def history_of(variable: Variable) -> VariableHistory:
+    history: Any = variable.history
+    if history is None:
+        history = variable.history = VariableHistory()
+    return history  # type: ignore[no-any-return]
+
+
+def task_history(variable: Variable, task: Task) -> TaskHistory:
+    by_task = history_of(variable).by_task
+    own = by_task.get(task)
+    if own is None:
+        if len(by_task) > MOST_TASKS:
+            for other in list(by_task):
+                if other.ended:
+                    by_task.pop(other, None)
+        own = by_task[task] = TaskHistory()
+    if own.sync_count != task.sync_count:
+        own.sync_count, own.reads_from = task.sync_count, None
+    return own

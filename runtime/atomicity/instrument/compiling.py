@@ -1,0 +1,109 @@
+"""Source to instrumented code, through a cache of our own that plain runs never read."""
+
+from __future__ import annotations
+
+import ast
+import contextlib
+import functools
+import hashlib
+import importlib.util
+import marshal
+import os
+import sys
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from types import CodeType
+from typing import NamedTuple
+
+from atomicity.core import real, stacks
+from atomicity.instrument.comments import find_directives, insert_annotations
+from atomicity.instrument.rewriter import Module, Rewriter
+
+
+class Preparation(NamedTuple):
+    """Another tool's rewriting, which comes before ours. `tag` changes whenever its result may."""
+
+    tag: str
+    apply: Callable[[ast.Module, bytes, str], None]
+
+
+class Compiled(NamedTuple):
+    code: CodeType
+    complaints: tuple[str, ...]
+    rebound: tuple[str, ...] = ()  # the attributes that it assigns outside initializers
+
+
+def compile_module(
+    source: bytes,
+    path: str,
+    rewriter: type[Rewriter] = Rewriter,
+    *,
+    preparation: Preparation | None = None,
+    cache_folder: Path | None = None,
+    is_script: bool = False,
+) -> Compiled:
+    """Raises what `compile` would for bad source. Code that we fail on is left as it is, with a complaint."""
+    number = zlib.crc32(os.fsencode(path) + source)
+    stacks.module_paths[number] = path
+    variant = f"{path}|{rewriter.__module__}.{rewriter.__name__}|{sys.implementation.cache_tag}|{is_script}"
+    recipe = (
+        f"{variant}|{_own_version()}|{sys.version}|{sys.flags.optimize}|{preparation and preparation.tag}"
+    )
+    digest = hashlib.sha256(os.fsencode(recipe) + source).digest()
+    entry = cache_folder and cache_folder / hashlib.sha256(os.fsencode(variant)).hexdigest()[:32]
+    cached = entry and _read(entry, digest)
+    if cached:
+        return cached
+
+    tree = ast.parse(source, path)
+    try:
+        text = importlib.util.decode_source(source)
+        directives = find_directives(text)
+        complaints = tuple(f"{path}:{complaint}" for complaint in insert_annotations(tree, directives))
+        if preparation is not None:
+            preparation.apply(tree, source, path)
+        rewriting = rewriter(tree, Module(path, number, text.split("\n"), directives, is_script))
+        code = compile(rewriting.rewrite(), path, "exec", dont_inherit=True)
+        compiled = Compiled(code, complaints, tuple(rewriting.scopes.rebound))
+    except Exception as error:
+        cause = (
+            "it is nested too deeply" if isinstance(error, RecursionError) else f"we failed with {error!r}"
+        )
+    else:
+        if entry is not None:
+            _write(entry, digest, compiled)
+        return compiled
+    plain = ast.parse(source, path) if preparation else source
+    if preparation is not None and isinstance(plain, ast.Module):
+        preparation.apply(plain, source, path)
+    return Compiled(
+        compile(plain, path, "exec", dont_inherit=True), (f"{path} was not instrumented: {cause}",)
+    )
+
+
+@functools.cache
+def _own_version() -> str:
+    """Changes with any file of the runtime, so that code never meets probes that it was not made for."""
+    stats = (file.stat() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
+    return f"{zlib.crc32(repr([(stat.st_size, stat.st_mtime_ns) for stat in stats]).encode()):x}"
+
+
+def _read(entry: Path, digest: bytes) -> Compiled | None:
+    try:
+        data = entry.read_bytes()
+    except OSError:
+        return None
+    header, body = data[: len(digest) + 4], data[len(digest) + 4 :]
+    if header != digest + zlib.crc32(body).to_bytes(4):
+        return None
+    return Compiled(*marshal.loads(body))
+
+
+def _write(entry: Path, digest: bytes, compiled: Compiled) -> None:
+    body = marshal.dumps(tuple(compiled))
+    partial = entry.with_suffix(f".{os.getpid()}.{real.get_ident()}")
+    with contextlib.suppress(OSError):  # it costs only time
+        entry.parent.mkdir(parents=True, exist_ok=True)
+        partial.write_bytes(digest + zlib.crc32(body).to_bytes(4) + body)
+        os.replace(partial, entry)

@@ -1,0 +1,69 @@
+"""Assembles a run from the layers: the mode's policy, the detectors, the patches and the rewriter."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Mapping
+from typing import Any
+
+from atomicity.core.protocols import Scheduler
+from atomicity.core.run import COMMON_SETTINGS, Hints, Run, state
+from atomicity.detect.lock_order import LockOrderDetector
+from atomicity.detect.races import RaceDetector
+from atomicity.instrument import loader
+from atomicity.policies.base import DetectOnly, ModePolicy
+from atomicity.sync import deadlocks, patches
+
+MODES = ("detect", "mama", "colorama", "janus")
+
+
+def policy_for(mode: str) -> type[ModePolicy]:
+    if mode not in MODES:
+        raise ValueError(f"unknown mode {mode!r}; choose from {', '.join(MODES)}")
+    if mode == "detect":
+        return DetectOnly
+    policy: type[ModePolicy] = importlib.import_module(f"atomicity.policies.{mode}.policy").POLICY
+    return policy
+
+
+class ModeRun(Run):
+    """Use as a context manager. Afterwards it holds what was seen."""
+
+    policy: ModePolicy
+
+    def __init__(
+        self,
+        mode: str,
+        settings: Mapping[str, Any] | None = None,
+        hints: Hints | None = None,
+        scheduler: Scheduler | None = None,
+    ) -> None:
+        policy = policy_for(mode)
+        defaults = {**COMMON_SETTINGS, **policy.defaults}
+        chosen = {key: value[0] if isinstance(value, tuple) else value for key, value in defaults.items()}
+        chosen.update(settings or {})
+        super().__init__(mode, chosen, RaceDetector(), LockOrderDetector(), hints, scheduler)
+        self.policy = policy(self)
+        self._outer: Run | None = None
+
+    def __enter__(self) -> ModeRun:
+        patches.install()
+        self._outer = state.run
+        self._resume()
+        self.policy.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if state.run is not self:  # this process is a forked child
+            return
+        self.deactivate()
+        self.policy.finish()
+        deadlocks.report_stuck(self)
+        self.lock_order.finish()
+        self.reset_tasks()
+        if isinstance(self._outer, ModeRun):
+            self._outer._resume()
+
+    def _resume(self) -> None:
+        loader.use_rewriter(self.policy.rewriter(self.settings))
+        self.activate()

@@ -1,0 +1,1 @@
+"""The enforcing modes, one folder each."""

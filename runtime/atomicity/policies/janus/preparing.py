@@ -1,0 +1,42 @@
+"""Time spent once, on compiling twins and on solving. The program's waits are lengthened by it."""
+
+from __future__ import annotations
+
+import os
+
+from atomicity.core import real
+from atomicity.core.delay import tool_delay
+from atomicity.core.tasks import current
+
+
+class _Preparing:
+    """One task prepares at a time, which also keeps two from doing the same work."""
+
+    def __init__(self) -> None:
+        self.seconds = self._began = 0.0
+        self.reset()
+
+    def reset(self) -> None:
+        self._mutex = real.allocate_rlock()
+        self.depth = 0
+
+    def __enter__(self) -> None:
+        tool_delay.__enter__()
+        current().ignoring += 1  # a finalizer must not wait for the turn in here
+        self._mutex.acquire()
+        self.depth += 1
+        if self.depth == 1:
+            self._began = real.monotonic()
+
+    def __exit__(self, *exception: object) -> None:
+        if self.depth == 1:
+            self.seconds += real.monotonic() - self._began
+        self.depth -= 1
+        self._mutex.release()
+        current().ignoring -= 1
+        tool_delay.__exit__()
+
+
+preparing = _Preparing()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=preparing.reset)

@@ -1,0 +1,1 @@
+"""What instrumented code calls: name the variable, then tell the scheduler, the policy and the detector."""

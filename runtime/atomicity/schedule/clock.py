@@ -1,0 +1,112 @@
+"""Virtual time. The clocks of `time` are replaced once, and tell real time outside a schedule."""
+
+from __future__ import annotations
+
+import sys
+import time
+import types
+from collections.abc import Callable
+from typing import Any
+
+from atomicity.sync.locks import is_tool
+
+SECOND = 1_000_000_000
+
+_FAMILIES = ("monotonic", "perf_counter", "time")
+_real_nanoseconds: dict[str, Callable[[], int]] = {name: getattr(time, f"{name}_ns") for name in _FAMILIES}
+# What sleeps have skipped. The steady clocks keep their lead for good, since they must never go back.
+_lead = dict.fromkeys(_FAMILIES, 0)
+
+
+class Timeline:
+    """Stands still unless it is moved, so that a schedule reads the same intervals every time."""
+
+    def __init__(self, on_reading: Callable[[], None]) -> None:
+        self.on_reading = on_reading
+        self.origins = {name: real() + _lead[name] for name, real in _real_nanoseconds.items()}
+        # Nanoseconds. `shown` is what the program sees. Deadlines are set by `waited`, which leaves out
+        # the ticks between readings, so that two tasks that sleep equally long wake together.
+        self.shown = self.waited = 0
+
+    def advance(self, nanoseconds: int) -> None:
+        self.shown += nanoseconds
+        self.waited += nanoseconds
+
+
+_timeline: Timeline | None = None
+
+
+def follow(timeline: Timeline) -> None:
+    global _timeline
+    _timeline = timeline
+
+
+def resume() -> None:
+    """Let time run by itself again, from where it stands."""
+    global _timeline
+    timeline = _timeline
+    if timeline is not None:
+        for name, real in _real_nanoseconds.items():
+            _lead[name] = max(_lead[name], timeline.origins[name] + timeline.shown - real())
+        _timeline = None
+
+
+def skip(seconds: float) -> None:
+    for name in _FAMILIES:
+        _lead[name] += round(seconds * SECOND)
+
+
+def correct_the_date() -> None:
+    """Between tests, `time.time` must agree with `datetime` and with files again."""
+    _lead["time"] = 0
+
+
+class _Clock:
+    """An object, because a function would bind when a class keeps it, as the built-in one does not."""
+
+    __module__ = "time"
+
+    def __init__(self, name: str) -> None:
+        self.__name__ = self.__qualname__ = name
+        self.original = getattr(time, name)
+        self.__doc__ = self.original.__doc__
+        self._family = name.removesuffix("_ns")
+        self._is_whole = name != self._family
+
+    def __call__(self) -> Any:
+        timeline, family = _timeline, self._family
+        if timeline is not None:
+            timeline.on_reading()
+            now = timeline.origins[family] + timeline.shown
+        else:
+            now = _real_nanoseconds[family]() + _lead[family]
+        return now if self._is_whole else now / SECOND
+
+    def __reduce__(self) -> str:
+        return self.__name__
+
+    def __repr__(self) -> str:
+        return repr(self.original)
+
+
+_CLOCKS = [_Clock(name + suffix) for name in _FAMILIES for suffix in ("", "_ns")]
+_replaced: list[tuple[dict[str, Any], str, _Clock]] = []
+
+
+def install() -> None:
+    """Also where a module has imported a clock by name, as `threading` and `queue` do."""
+    clocks = {id(clock.original): clock for clock in _CLOCKS}
+    for name, module in tuple(sys.modules.items()):
+        if type(module) is types.ModuleType and not is_tool(name) and name.partition(".")[0] != "atomicity":
+            namespace = vars(module)
+            for key, value in tuple(namespace.items()):
+                if id(value) in clocks:
+                    namespace[key] = clocks[id(value)]
+                    _replaced.append((namespace, key, clocks[id(value)]))
+
+
+def uninstall() -> None:
+    while _replaced:
+        namespace, key, clock = _replaced.pop()
+        if namespace.get(key) is clock:
+            namespace[key] = clock.original

@@ -1,0 +1,1 @@
+"""The patched primitives, the wait-for graph and the stall detector."""

@@ -1,0 +1,85 @@
+"""The mode on programs that were not written for it: same results, and the observer's same findings."""
+
+import re
+import sys
+
+import pytest
+
+from atomicity.instrument.loader import finder
+from programs import FIXTURES, ROOT, load, observe
+from schedules import apart
+
+SCENARIOS = sorted((FIXTURES / "runs").glob("*.py"))
+
+
+def shown(outcome):
+    return {(finding.line, finding.rule) for finding in outcome.findings if finding.severity != "note"}
+
+
+@pytest.mark.parametrize("path", SCENARIOS, ids=lambda path: path.stem)
+def test_the_observer_finds_what_it_finds_alone(runtime, monkeypatch, tmp_path, path):
+    monkeypatch.setattr(finder, "cache_folder", tmp_path)
+    # Or every thread would be irrevocable from its first line.
+    monkeypatch.setitem(sys.modules, "schedules", load(ROOT / "tests/schedules.py"))
+    lines = enumerate(path.read_text().splitlines(), 1)
+    expected = {
+        (number, match[1]) for number, line in lines if (match := re.search(r"# expect: (\S+)", line))
+    }
+    found = set()
+    for name in re.findall(r"^def (\w+_(?:bad|ok))\(", path.read_text(), re.MULTILINE):
+        findings = shown(observe(path, name, "janus"))
+        assert bool(findings) == name.endswith("_bad"), name
+        found |= findings
+    assert found == expected
+
+
+PROGRESS = FIXTURES / "janus/progress.py"
+RACY = """
+    import time
+    class Account:
+        balance = 0
+    account = Account()
+    def deposit():
+        seen = account.balance
+        time.sleep(0.001)
+        account.balance = seen + 1
+"""
+
+
+@pytest.mark.parametrize("name", re.findall(r"^def (\w+)\(\):", PROGRESS.read_text(), re.MULTILINE))
+@pytest.mark.parametrize("backend", [False, True], ids=["janus", "colorama"])
+def test_threads_that_depend_on_each_other_get_on(runtime, name, backend):
+    settings = {"mode": "colorama", "colorama_backend": "transactions"} if backend else {"mode": "janus"}
+    outcome = observe(PROGRESS, name, **settings)
+    assert (outcome.result, outcome.rules) == (True, [])
+
+
+def test_64_threads_lose_no_update_and_the_race_is_still_reported(bench):
+    program = bench.program(RACY)
+    ran = bench.threads([program.deposit] * 64)
+    assert program.account.balance == 64
+    assert ran.stats["commits"] == 64 and ran.stats["aborts"] >= 63
+    [finding] = ran.notes("lost-update").values()
+    assert (finding.severity, finding.notes[-1][:16]) == ("error", "JANUS kept lines")
+    assert list(ran.notes("transaction-conflict")) == ["Account.balance"]
+
+
+def test_a_run_that_grows_too_costly_lets_its_threads_go(bench):
+    source = """
+    cells = [[0] for _ in range(100)]
+    def visit():
+        print(end="")
+        return sum(cell[0] + 1 for cell in cells)
+    """
+    program = bench.program(source)
+    ran = bench.enforced(lambda: [apart(program.visit) for _ in range(3)], max_accesses=50)
+    assert (ran.outcome, ran.stats["commits"]) == ([[100]] * 3, 1)
+
+
+def test_elided_locks_keep_a_task_speculative(bench):
+    source = "import threading\nlock, total = threading.Lock(), 0\n"
+    source += "def add():\n    global total\n    with lock:\n        total += 1\n"
+    for elides, irrevocable in ((False, 3), (True, 0)):
+        program = bench.program(source)
+        ran = bench.threads([program.add] * 3, elide_locks=elides)
+        assert (program.total, ran.stats["irrevocable"], ran.notes("lost-update")) == (3, irrevocable, {})
