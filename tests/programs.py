@@ -58,7 +58,7 @@ def observe(path, function="main", mode="detect", **settings):
     entry = getattr(load(path), function)
     with ModeRun(mode, chosen.flat(), lambda source: hints_for(Path(source), None)) as run:
         result = entry()
-    report = judge(run, chosen)
+    report = judge(run.trace(), chosen)
     assert report.problems == [], report.problems
     return Outcome(result, merge_findings(report.findings), report.stats, run)
 

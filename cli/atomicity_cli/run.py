@@ -64,7 +64,9 @@ def run(args: argparse.Namespace) -> int:
         return status
     os.chdir(directory)
 
-    raw = merge([judge(observed, settings), session.progress(), Report(scope=Scope(modes=[settings.mode]))])
+    raw = merge(
+        [judge(observed.trace(), settings), session.progress(), Report(scope=Scope(modes=[settings.mode]))]
+    )
     raw.stats["tasks"] = observed.task_count
     if interrupted:
         raw.problems.append("the program was interrupted, so these are the findings so far")

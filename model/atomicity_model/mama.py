@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 from atomicity_model.sites import Site, Stack
 from atomicity_model.tasks import Task
+from atomicity_model.trace import PolicyRecord
 from atomicity_model.variables import Variable
 
 Scope = Literal["variable", "item", "container"]
@@ -66,3 +68,12 @@ class Serialization:
     longest_seconds: float = 0.0
     seconds: float = 0.0
     waits: int = 0
+
+
+@dataclass(frozen=True)
+class MamaRecord(PolicyRecord):
+    lost: frozenset[Variable]  # the summaries of the variables whose lock a holder lost
+    disengaged: bool = False
+
+    def protected(self, variable: Variable, sites: Sequence[Site]) -> bool:
+        return not self.disengaged and variable.summary not in self.lost

@@ -100,6 +100,7 @@ class Value(NamedTuple):
     address: int = 0
     # It is the thread that saw it, or that thread's identifier.
     is_own_thread: bool = False
+    is_time: bool = False  # it looks like a recent reading of a clock
 
     @property
     def is_missing(self) -> bool:

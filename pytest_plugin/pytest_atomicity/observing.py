@@ -137,7 +137,9 @@ class Observing:
         report = merge([report, Report(stats=stats, scope=Scope(tests=[self._test], modes=[run.mode]))])
         if not (threaded or run.events or run.failures or run.inner_runs or run.policy.always_on):
             return report
-        return merge([report, judge(run, self._settings, self._test, frozenset(self.session.test_paths))])
+        return merge(
+            [report, judge(run.trace(), self._settings, self._test, frozenset(self.session.test_paths))]
+        )
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_sessionfinish(self, session: pytest.Session) -> None:

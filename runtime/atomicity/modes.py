@@ -13,6 +13,7 @@ from atomicity.detect.races import RaceDetector
 from atomicity.instrument import loader
 from atomicity.policies.base import DetectOnly, ModePolicy
 from atomicity.sync import deadlocks, patches
+from atomicity_model.trace import Trace
 
 MODES = ("detect", "mama", "colorama", "janus")
 
@@ -44,6 +45,8 @@ class ModeRun(Run):
         chosen.update(settings or {})
         super().__init__(mode, chosen, RaceDetector(), LockOrderDetector(), hints, scheduler)
         self.policy = policy(self)
+        # Runs that `enforce` blocks made within this one.
+        self.inner_runs: list[ModeRun] = []
         self._outer: Run | None = None
 
     def __enter__(self) -> ModeRun:
@@ -63,6 +66,26 @@ class ModeRun(Run):
         self.reset_tasks()
         if isinstance(self._outer, ModeRun):
             self._outer._resume()
+
+    def trace(self) -> Trace:
+        """The record of the run, once it is over."""
+        return Trace(
+            mode=self.mode,
+            settings=self.settings,
+            conflicts=self.races.conflicts,
+            locks=self.lock_order.events,
+            events=self.events,
+            policy=self.policy.record(),
+            counts=self.counts,
+            places=self.places,
+            lock_uses=self.lock_uses,
+            modules=loader.finder.loaded,
+            failures=self.failures,
+            observes=self.observes,
+            disengaged=self.disengaged,
+            elides_locks=self.elides_locks,
+            inner=[run.trace() for run in self.inner_runs],
+        )
 
     def _resume(self) -> None:
         loader.use_rewriter(self.policy.rewriter(self.settings))

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from atomicity.core.run import COMMON_SETTINGS, Run, state
+from atomicity.core.run import COMMON_SETTINGS, state
 from atomicity.instrument.loader import finder
 from atomicity.instrument.selection import Selection
 from atomicity.modes import MODES, ModeRun, policy_for
@@ -67,8 +67,8 @@ def _check(name: str, value: object, default: object) -> None:
         raise TypeError(f"{name} must be a {type(default).__name__}, not {value!r}")
 
 
-def conclude(run: Run) -> None:
-    if state.run is not None:  # inside a test or `atomicity run`, which reports for it
+def conclude(run: ModeRun) -> None:
+    if isinstance(state.run, ModeRun):  # inside a test or `atomicity run`, which reports for it
         state.run.inner_runs.append(run)
         return
     for message in (*run.failures, *run.policy.warnings()):

@@ -105,7 +105,9 @@ class Execution:
         if run is not None:
             run.__exit__()
             if run.task_count or run.events or run.failures:
-                self.early = judge(run, self.settings, item.nodeid, frozenset(observing.session.test_paths))
+                self.early = judge(
+                    run.trace(), self.settings, item.nodeid, frozenset(observing.session.test_paths)
+                )
         if self.snapshot is not None and not self.snapshot.is_child:
             self._take_snapshot(self.snapshot)
         if self.choose_plan is not None and not self._is_repeat:
@@ -214,7 +216,7 @@ class Execution:
         if outcome.failure is not None and (outcome.failure.kind != "test" or self._is_repeat):
             self._fail(trial, outcome.failure)
         if self.plan.explains and outcome.has_failed:
-            case = Case(trial.run, self.settings, frozenset(self._observing.session.test_paths))
+            case = Case(trial.run.trace(), self.settings, frozenset(self._observing.session.test_paths))
             outcome.explanation = explain(case, trial, proposes=self._is_repeat)
         if self._is_repeat and (self.plan.explains or self.plan.is_free):
             hook, config = self.item.ihook.pytest_report_to_serializable, self.item.config

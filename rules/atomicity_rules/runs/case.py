@@ -9,15 +9,15 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from atomicity.core.run import Run
 from atomicity_model import sites
 from atomicity_model.sites import Frame, Site
 from atomicity_model.tasks import Hold, Task
+from atomicity_model.trace import Trace
 from atomicity_model.variables import Access, Variable, variable_name
 from atomicity_report.files import project_path
 from atomicity_report.model import Evidence, Finding, Fix, Place, Severity, Stack
 from atomicity_rules.runs.regions import Pair, Region, pairs_of, regions_ending_at
-from atomicity_rules.runs.syntax import Point, own_frames, point_of_frame, point_of_site
+from atomicity_rules.runs.syntax import Point, own_frames, point_of_frame, point_of_site, read_from
 from atomicity_rules.settings import Settings
 
 _MOST_FRAMES = 30
@@ -36,15 +36,18 @@ class Verdict:
 
 @dataclass
 class Case:
-    run: Run
+    trace: Trace
     settings: Settings
     # The files of tests, as opposed to the code under test.
     test_paths: frozenset[str] = frozenset()
     _regions: dict[Access, list[Region]] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        read_from(self.trace.modules)
+
     @cached_property
     def pairs(self) -> list[Pair]:
-        return list(pairs_of(self.run.races.conflicts))
+        return list(pairs_of(self.trace.conflicts))
 
     def regions(self, last: Access) -> list[Region]:
         if last not in self._regions:

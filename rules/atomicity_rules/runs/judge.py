@@ -5,8 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
-from atomicity.core.run import Run
-from atomicity.instrument.loader import finder
+from atomicity_model.trace import Trace
 from atomicity_report.merge import merge
 from atomicity_report.model import SEVERITIES, Finding, Place, Report
 from atomicity_rules.runs.case import Case, Verdict, lines_text
@@ -55,9 +54,11 @@ def family_of(mode: str) -> Family | None:
     return None if mode == "detect" else importlib.import_module(f"{__package__}.{mode}")
 
 
-def judge(run: Run, settings: Settings, test: str = "", test_paths: frozenset[str] = frozenset()) -> Report:
-    case, family = Case(run, settings, test_paths), family_of(run.mode)
-    report = Report(problems=list(run.failures))
+def judge(
+    trace: Trace, settings: Settings, test: str = "", test_paths: frozenset[str] = frozenset()
+) -> Report:
+    case, family = Case(trace, settings, test_paths), family_of(trace.mode)
+    report = Report(problems=list(trace.failures))
     try:
         verdicts = _root_causes(verdict for rule in _RACES for verdict in rule.judge(case))
         report.findings += [
@@ -66,21 +67,21 @@ def judge(run: Run, settings: Settings, test: str = "", test_paths: frozenset[st
         report.findings += _distinct(finding for rule in _LOCKS for finding in rule.judge(case))
         if family is not None:
             report.findings += family.judge(case, verdicts)
-            report.stats[run.mode] = family.statistics(case, test or "the program")
+            report.stats[trace.mode] = family.statistics(case, test or "the program")
     except Exception as error:
-        run.fail(error)
-        report.problems = list(run.failures)
-    if not run.observes:
-        report.stats["notices"] = [_cut_short(run, test or "The program")]
+        trace.fail(error)
+        report.problems = list(trace.failures)
+    if not trace.observes:
+        report.stats["notices"] = [_cut_short(trace, test or "The program")]
     if test:
         report.findings = [replace(finding, tests=(test,)) for finding in report.findings]
-    inner = [judge(other, settings, test, test_paths) for other in run.inner_runs]
+    inner = [judge(other, settings, test, test_paths) for other in trace.inner]
     return merge([report, *inner]) if inner else report
 
 
-def _cut_short(run: Run, name: str) -> str:
-    lapsed = "observed or enforced" if run.disengaged and run.mode != "detect" else "observed"
-    limit = f"{run.settings['max-accesses']:,} recorded accesses"
+def _cut_short(trace: Trace, name: str) -> str:
+    lapsed = "observed or enforced" if trace.disengaged and trace.mode != "detect" else "observed"
+    limit = f"{trace.settings['max-accesses']:,} recorded accesses"
     return f"{name} was not {lapsed} past its first {limit}; the setting max-accesses moves that limit."
 
 
@@ -152,18 +153,18 @@ def _distinct(findings: Iterable[Finding]) -> list[Finding]:
 
 
 def _is_protected(case: Case, verdict: Verdict) -> bool:
-    return case.run.policy.protected(verdict.variable, [access.site for access in verdict.accesses])
+    return case.trace.policy.protected(verdict.variable, [access.site for access in verdict.accesses])
 
 
 def _is_managed(case: Case, verdict: Verdict) -> bool:
     if not _is_protected(case, verdict):
         return False
-    if case.run.elides_locks:
+    if case.trace.elides_locks:
         return True
     names = (
-        finder.loaded[access.site.path].name
+        case.trace.modules[access.site.path].name
         for access in verdict.accesses
-        if access.site.path in finder.loaded
+        if access.site.path in case.trace.modules
     )
     return any(
         name == module or name.startswith(f"{module}.") for name in names for module in case.settings.managed
@@ -171,7 +172,7 @@ def _is_managed(case: Case, verdict: Verdict) -> bool:
 
 
 def _under_policy(case: Case, verdict: Verdict) -> Finding:
-    finding, family = verdict.finding, family_of(case.run.mode)
+    finding, family = verdict.finding, family_of(case.trace.mode)
     if family is None or finding.region is None or finding.severity == "note":
         return finding
     if "witnessed" in finding.evidence or not _is_protected(case, verdict):

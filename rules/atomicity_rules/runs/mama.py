@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from atomicity.core.run import Run
 from atomicity_model.mama import Break, Contention, Serialization
 from atomicity_report.formats.view import count
 from atomicity_report.model import Finding, Fix, Severity, Stack, Wait
@@ -31,11 +30,11 @@ def _named(edge: Contention) -> Contention:
 
 
 def judge(case: Case, verdicts: Sequence[Verdict]) -> Iterator[Finding]:
-    for event in case.run.events:
+    for event in case.trace.events:
         if isinstance(event, Break):
             event = replace(event, contentions=tuple(map(_named, event.contentions)))
             yield _upgrade(case, event, verdicts) if event.cause == "upgrade" else _liveness(case, event)
-    totals = [event for event in case.run.events if isinstance(event, Serialization)]
+    totals = [event for event in case.trace.events if isinstance(event, Serialization)]
     for total in sorted(totals, key=lambda total: -total.seconds)[:_MOST_SERIALIZATIONS]:
         yield _serialization(case, total)
 
@@ -127,14 +126,14 @@ def _serialization(case: Case, total: Serialization) -> Finding:
 
 def statistics(case: Case, test: str) -> dict[str, Any]:
     """The run's counts, in the shape of the paper's Tables 1 and 2. Places are listed so that runs add up."""
-    run: Run = case.run
-    counts = {**run.counts, "locks": run.lock_uses}
+    trace = case.trace
+    counts = {**trace.counts, "locks": trace.lock_uses}
 
     def row(kind: str) -> dict[str, Any]:
-        places = sorted(f"{case.path(path)}:{line}" for path, line in run.places.get(kind, ()))
+        places = sorted(f"{case.path(path)}:{line}" for path, line in trace.places.get(kind, ()))
         return {"places": places, "dynamic": counts.get(kind, 0)}
 
-    broken = run.disengaged or any(isinstance(event, Break) and not event.raised for event in run.events)
+    broken = trace.disengaged or any(isinstance(event, Break) and not event.raised for event in trace.events)
     return {
         "synchronization": {kind: row(kind) for kind in _SYNCHRONIZATION},
         "deadlocks": {

@@ -6,12 +6,12 @@ import ast
 import functools
 import importlib.util
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from atomicity.instrument.loader import finder
 from atomicity_model.paths import is_standard_library
 from atomicity_model.sites import Frame, Site, Stack
+from atomicity_model.trace import Module
 
 Placed = ast.expr | ast.stmt
 Body = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda | ast.Module
@@ -119,14 +119,23 @@ def _parse(path: str, data: bytes | None) -> Source | None:
         return None
 
 
+_modules: Mapping[str, Module] = {}
+
+
+def read_from(modules: Mapping[str, Module]) -> None:
+    """Say which modules the trace in hand had instrumented."""
+    global _modules
+    _modules = modules
+
+
 def source_of(path: str) -> Source | None:
     """The text that was instrumented, even if the file has changed since."""
-    loaded = finder.loaded.get(path)
+    loaded = _modules.get(path)
     return _parse(path, loaded and loaded.source)
 
 
 def is_instrumented(path: str) -> bool:
-    return path in finder.loaded
+    return path in _modules
 
 
 def point_of_site(site: Site) -> Point | None:

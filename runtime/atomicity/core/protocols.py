@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, Protocol
 
 from atomicity.core.shadow_memory import Variable
@@ -43,10 +43,6 @@ class Policy:
     def warnings(self) -> list[str]:
         """After the run: what `enforce` tells a program that has no report to read."""
         return []
-
-    def protected(self, variable: records.Variable, sites: Sequence[Site]) -> bool:
-        """After the run: whether the policy, not the program, kept these accesses atomic."""
-        return False
 
     def access(self, task: Task, site: Site, variable: Variable, operation: Operation, key: Hashable) -> bool:
         """Called before an access, which it may delay. `key` tells apart items that share a variable.

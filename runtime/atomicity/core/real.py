@@ -7,5 +7,6 @@ allocate_lock = _thread.allocate_lock
 allocate_rlock = _thread.RLock
 get_ident = _thread.get_ident
 monotonic = time.monotonic
+wall_clock = time.time
 sleep = time.sleep
 process_time = time.process_time

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import os
 import random
-import traceback
 from collections import Counter
 from collections.abc import Callable, Mapping
 from types import ModuleType
@@ -15,6 +14,7 @@ from atomicity.core import real, shadow_memory, tasks
 from atomicity.core.delay import tool_delay
 from atomicity.core.protocols import AccessListener, LockListener, Policy, Scheduler
 from atomicity.core.tasks import Task
+from atomicity_model.trace import record_fault
 
 Hints = Callable[[str], Mapping[str, Any]]
 
@@ -62,8 +62,6 @@ class Run:
     ) -> None:
         self.mode = mode
         self.settings = settings
-        # Runs that `enforce` blocks made within this one.
-        self.inner_runs: list[Run] = []
         self.scheduler = scheduler
         self.races = races
         self.lock_order = lock_order
@@ -193,12 +191,7 @@ class Run:
 
     def fail(self, error: Exception) -> None:
         """Record a fault of our own. The program goes on as if the probe were not there."""
-        if not isinstance(error, RecursionError | MemoryError) and len(self.failures) < 3:
-            where = traceback.extract_tb(error.__traceback__)[-1]
-            self.failures.append(
-                f"atomicity failed inside its runtime, which is no fault of your code: {error!r} "
-                f"at {os.path.basename(where.filename)}:{where.lineno}"
-            )
+        record_fault(self.failures, error)
 
 
 def _after_fork() -> None:

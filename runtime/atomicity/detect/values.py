@@ -12,6 +12,7 @@ from atomicity.core.type_info import MISSING, SCALARS, first_fields, info_of, pe
 from atomicity_model.variables import ABSENT, UNSEEN, Part, Sort, Value
 
 _LONGEST_TEXT = 200
+_DAY, _LONGEST_TEST = 86_400, 600
 # Not `current_thread`, which would register a thread that it does not know.
 _threads: dict[int, threading.Thread] = vars(threading)["_active"]
 
@@ -30,6 +31,8 @@ def describe(value: object, *, follow: bool = False) -> Value:
     if id(cls) in SCALARS:
         if (cls is str or cls is bytes) and len(value) > _LONGEST_TEXT:  # type: ignore[arg-type]
             value = hash(value)
+        elif type(value) is float:
+            return Value(Sort.SCALAR, value, is_time=_is_time(value))
         return Value(Sort.SCALAR, value, is_own_thread=cls is int and value == real.get_ident())
     info = info_of(value)
     if info.immutable:
@@ -42,6 +45,11 @@ def describe(value: object, *, follow: bool = False) -> Value:
         return Value(sort, shadow=shadow_of(value), address=id(value))
     known = shadows.get(id(value))
     return Value(sort, shadow=known if isinstance(known, Shadow) else None, address=id(value))
+
+
+def _is_time(seconds: float) -> bool:
+    now = real.monotonic()
+    return abs(seconds - real.wall_clock()) < _DAY or max(now - _LONGEST_TEST, now / 2) < seconds <= now
 
 
 def _owns_synchronizer(value: object) -> bool:

@@ -20,6 +20,7 @@ from atomicity.core.stacks import PROBES
 from atomicity.instrument.compiling import Preparation, compile_module
 from atomicity.instrument.rewriter import Rewriter
 from atomicity.probes import entry
+from atomicity_model.trace import Module
 
 # Ourselves, and what a probe itself runs on.
 _NEVER = frozenset(
@@ -29,12 +30,9 @@ _NEVER = frozenset(
 
 
 @dataclass
-class Loaded:
-    """One instrumented module, with its code for each rewriter that has been in use."""
+class Loaded(Module):
+    """With its code for each rewriter that has been in use."""
 
-    name: str
-    path: str
-    source: bytes
     preparation: Preparation | None
     is_script: bool = False
     code: dict[type[Rewriter], CodeType] = field(default_factory=dict)

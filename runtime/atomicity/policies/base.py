@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from atomicity.core.protocols import Policy
 from atomicity.core.run import Run
 from atomicity.instrument.rewriter import Rewriter
+from atomicity_model.trace import PolicyRecord
 
 
 class ModePolicy(Policy):
@@ -22,6 +23,10 @@ class ModePolicy(Policy):
     def rewriter(cls, settings: dict[str, Any]) -> type[Rewriter]:
         """How modules are instrumented for this mode."""
         return Rewriter
+
+    def record(self) -> PolicyRecord:
+        """After the run: what the rules may know of it."""
+        return PolicyRecord()
 
 
 class DetectOnly(ModePolicy):

@@ -16,7 +16,7 @@ _LONGEST_CHAIN = 8
 
 
 def judge(case: Case, verdicts: Sequence[Verdict]) -> Iterator[Finding]:
-    reentries = [event for event in case.run.events if isinstance(event, Reentry)]
+    reentries = [event for event in case.trace.events if isinstance(event, Reentry)]
     following: dict[tuple[Point | None, str], list[Reentry]] = {}
     for reentry in reentries:
         following.setdefault((point_of_frame(reentry.first), reentry.color.name), []).append(reentry)

@@ -15,7 +15,7 @@ from atomicity_rules.runs.syntax import point_of_frame, point_of_site
 
 
 def unmatched(case: Case) -> Iterator[Finding]:
-    for event in case.run.events:
+    for event in case.trace.events:
         if isinstance(event, Unmatched):
             primary, taker = case.place(event.taken, "taken here"), event.taken.function
             yield case.finding(
@@ -33,14 +33,14 @@ def unmatched(case: Case) -> Iterator[Finding]:
 
 def judge(case: Case, policy: Checking) -> Iterator[Finding]:
     reported = set()
-    unlocked = [event for event in case.run.events if isinstance(event, Unlocked)]
+    unlocked = [event for event in case.trace.events if isinstance(event, Unlocked)]
     for event in sorted(unlocked, key=lambda event: (event.is_setup, event.use.site.line)):
         key = event.use.site.path, event.function, event.use.color.name
         if key not in reported and not (event.use.color.inferred and event.is_setup):
             reported.add(key)
             yield _outside(case, event)
-    yield from (_mixed(case, event) for event in case.run.events if isinstance(event, Mixed))
-    yield from (_split(case, event) for event in case.run.events if isinstance(event, Split))
+    yield from (_mixed(case, event) for event in case.trace.events if isinstance(event, Mixed))
+    yield from (_split(case, event) for event in case.trace.events if isinstance(event, Split))
     yield from _collisions(case, policy)
 
 

@@ -20,9 +20,9 @@ _STALLS = {
 
 
 def judge(case: Case) -> Iterator[Finding]:
-    deadlocks = [event for event in case.run.events if isinstance(event, ColorDeadlock)]
+    deadlocks = [event for event in case.trace.events if isinstance(event, ColorDeadlock)]
     yield from (_deadlock(case, event) for event in deadlocks)
-    yield from (_stall(case, event) for event in case.run.events if isinstance(event, Stall))
+    yield from (_stall(case, event) for event in case.trace.events if isinstance(event, Stall))
 
 
 def _entered(case: Case, held: Held) -> Place:

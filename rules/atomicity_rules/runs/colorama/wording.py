@@ -24,8 +24,8 @@ class Target(NamedTuple):
 
 
 def policy_of(case: Case) -> Colorama:
-    assert isinstance(case.run.policy, Colorama)
-    return case.run.policy
+    assert isinstance(case.trace.policy, Colorama)
+    return case.trace.policy
 
 
 def point_of(entry: Entry) -> Point | None:

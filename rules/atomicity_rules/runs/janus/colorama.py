@@ -12,7 +12,7 @@ from atomicity_rules.runs.janus.transactions import tallies
 
 def judge(case: Case) -> Iterator[Finding]:
     reported = set()
-    for event in case.run.events:
+    for event in case.trace.events:
         if isinstance(event, Collision):
             name = name_at(event.variable, event.sites[0])
             if name not in reported:

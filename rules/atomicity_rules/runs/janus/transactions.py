@@ -23,7 +23,7 @@ _SCRATCH_ADVICE = "make it a local variable, since only JANUS keeps one task fro
 
 
 def tallies(case: Case) -> list[Tally]:
-    return [event for event in case.run.events if isinstance(event, Tally)]
+    return [event for event in case.trace.events if isinstance(event, Tally)]
 
 
 def judge(case: Case, verdicts: Sequence[Verdict] = ()) -> Iterator[Finding]:

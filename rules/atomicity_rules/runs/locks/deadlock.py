@@ -10,7 +10,7 @@ from atomicity_rules.runs.locks.wording import call_under, innermost, others, ta
 
 
 def judge(case: Case) -> Iterator[Finding]:
-    for event in case.run.events:
+    for event in case.trace.events:
         if isinstance(event, ProgramDeadlock):
             yield from _report(case, event)
 

@@ -16,8 +16,8 @@ from atomicity_rules.runs.syntax import source_of
 
 
 def judge(case: Case) -> Iterator[Finding]:
-    loads = case.run.lock_order.events.loads
-    for request in list(case.run.lock_order.events.imports.values()):
+    loads = case.trace.locks.loads
+    for request in list(case.trace.locks.imports.values()):
         package = request.module
         while package := package.rpartition(".")[0]:
             first = loads.get(package)

@@ -11,7 +11,7 @@ from atomicity_rules.runs.syntax import is_instrumented, own_frames
 
 
 def judge(case: Case) -> Iterator[Finding]:
-    for hold in case.run.lock_order.events.leaks:
+    for hold in case.trace.locks.leaks:
         # A function that only acquires leaves the lock held on purpose.
         frames = own_frames(hold.taken_at)
         if any(is_instrumented(frame.path) and "release" in frame.code.co_names for frame in frames):

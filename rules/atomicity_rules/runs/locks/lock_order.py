@@ -28,7 +28,7 @@ class Step(NamedTuple):
 
 def judge(case: Case) -> Iterator[Finding]:
     holding: dict[Any, list[tuple[Hold, Acquisition]]] = defaultdict(list)
-    for record in itertools.chain.from_iterable(list(case.run.lock_order.events.acquisitions.values())):
+    for record in itertools.chain.from_iterable(list(case.trace.locks.acquisitions.values())):
         for hold in record.holds:
             if hold.lock is not record.lock and (hold.lock.is_mutex or hold.scoped):
                 holding[hold.lock].append((hold, record))

@@ -18,7 +18,7 @@ _LOOK_BACK = 30
 
 def judge(case: Case) -> Iterator[Finding]:
     by_event: dict[int, list[Signal]] = defaultdict(list)
-    for signal in tuple(case.run.lock_order.events.signals):
+    for signal in tuple(case.trace.locks.signals):
         by_event[id(signal.primitive)].append(signal)
     for signals in by_event.values():
         for task in {signal.task for signal in signals if signal.verb == "clear"}:

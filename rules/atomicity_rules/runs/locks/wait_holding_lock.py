@@ -17,10 +17,10 @@ _LOOK_BACK = 50
 
 
 def judge(case: Case) -> Iterator[Finding]:
-    if not case.run.lock_order.events.waits:
+    if not case.trace.locks.waits:
         return
-    records = list(itertools.chain.from_iterable(list(case.run.lock_order.events.acquisitions.values())))
-    for wait in case.run.lock_order.events.waits[:200]:
+    records = list(itertools.chain.from_iterable(list(case.trace.locks.acquisitions.values())))
+    for wait in case.trace.locks.waits[:200]:
         for hold in wait.holds:
             on_lock = [record for record in records if record.lock is hold.lock and hold.lock.is_mutex]
             took = next((record for record in reversed(on_lock) if record.task is wait.task), None)

@@ -1,10 +1,8 @@
 """A task acts on something that it has checked, and another can change it in between."""
 
 import ast
-import time
 from collections.abc import Iterator
 
-from atomicity.core import real
 from atomicity_model.effects import Effect
 from atomicity_model.variables import Access, Part, Sort, Value
 from atomicity_report.model import Severity
@@ -19,7 +17,6 @@ Harm = tuple[Severity, str]
 
 _BOTH_PASS = "two threads can both pass this check of {} before either acts on it"
 _HARMLESS: Harm = ("note", "two threads can both fill {}, which repeats work but gives equal results")
-_DAY, _LONGEST_TEST = 86_400, 600
 _LOGGING = frozenset("debug info warn warning error exception log print sleep".split())
 
 
@@ -165,21 +162,13 @@ def _replacing(region: Region, remote: Access) -> Harm | None:
     last = region.last
     if last.new.sort is not Sort.SCALAR or not last.old.differs_from(last.new):
         return None
-    if _compares_order(region) and _depends_on_arguments(region) and not _is_the_time(last.new):
+    if _compares_order(region) and _depends_on_arguments(region) and not last.new.is_time:
         return "error", "two threads can both pass this check of {}, and the wrong value can win"
     if any(map(_cannot_be_repeated, region.consequences)):
         return "error", "two threads can both pass this check of {} and both do what must be done once"
     if _guards_other_work(region):
         return "warning", "two threads can both pass this check of {} and both do what it guards"
     return _HARMLESS
-
-
-def _is_the_time(value: Value) -> bool:
-    """Of two readings of a clock, either will do."""
-    if type(value.scalar) is not float:
-        return False
-    now = real.monotonic()
-    return abs(value.scalar - time.time()) < _DAY or max(now - _LONGEST_TEST, now / 2) < value.scalar <= now
 
 
 def _is_set(access: Access) -> bool:

@@ -11,7 +11,7 @@ from atomicity_rules.runs.syntax import point_of_site
 
 
 def judge(case: Case) -> Iterator[Verdict]:
-    broken = {event.site for event in case.run.events if isinstance(event, BrokenIteration)}
+    broken = {event.site for event in case.trace.events if isinstance(event, BrokenIteration)}
     for pair in case.pairs:
         loop, change = pair.access, pair.remote
         if loop.operation.effect is Effect.ITERATE and change.resizes and pair.is_unlocked:

@@ -63,13 +63,13 @@ def explain(case: Case, trial: Trial, proposes: bool) -> Explanation:
     try:
         return _explain(case, trial, proposes)
     except Exception as error:
-        case.run.fail(error)
-        return Explanation(is_race=True, problems=list(case.run.failures))
+        case.trace.fail(error)
+        return Explanation(is_race=True, problems=list(case.trace.failures))
 
 
 def _explain(case: Case, trial: Trial, proposes: bool) -> Explanation:
     turns, endings = trial.scheduler.turns, trial.scheduler.endings
-    judged = judge(case.run, case.settings, "", case.test_paths).findings
+    judged = judge(case.trace, case.settings, "", case.test_paths).findings
     crossings = find_crossings(turns.trace, endings.failed_at, trial.plan.remedy, case.test_paths)
     finding = _stuck(case, endings, judged, crossings)
     explanation = Explanation(is_race=finding is None)

@@ -151,6 +151,9 @@ class Colorama(ModePolicy):
     def warnings(self) -> list[str]:
         return [f"{broken}; atomicity was broken" for broken in self.arbiter.breaks.values()]
 
+    def record(self) -> Any:
+        return self
+
     def protected(self, variable: records.Variable, sites: Sequence[Site] = ()) -> bool:
         color = self.colors.of_variable(variable)
         return color is not None and color not in self.arbiter.broken and tuple(sites[:2]) not in self._gaps

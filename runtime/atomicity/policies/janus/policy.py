@@ -68,6 +68,9 @@ class Janus(ModePolicy):
     def warnings(self) -> list[str]:
         return [text for event in self.run.events if isinstance(event, Tally) for text in event.notices]
 
+    def record(self) -> Any:
+        return self
+
     def protected(self, variable: records.Variable, sites: Sequence[Site]) -> bool:
         ambient = self._ambient
         return (

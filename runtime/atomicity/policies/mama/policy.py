@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from atomicity.core import real
@@ -17,8 +17,8 @@ from atomicity.policies.mama.arbiter import Arbiter
 from atomicity.policies.mama.locks import READ, READS_ITEMS, WRITE, WRITES_ITEMS, Holder, Lock, Request
 from atomicity.policies.mama.table import Table
 from atomicity.sync import waiting
-from atomicity_model import variables as records
 from atomicity_model.effects import Effect, Operation
+from atomicity_model.mama import MamaRecord
 from atomicity_model.sites import Site
 from atomicity_model.variables import Part
 
@@ -96,10 +96,10 @@ class Mama(ModePolicy):
             f"{broken}; atomicity was broken" for broken in self._arbiter.breaks.values() if not broken.raised
         ]
 
-    def protected(self, variable: records.Variable, sites: Sequence[Site]) -> bool:
+    def record(self) -> MamaRecord:
         breaks = self._arbiter.breaks.values()
-        lost = (contention.variable for broken in breaks for contention in broken.contentions)
-        return not self.run.disengaged and not any(other.summary is variable.summary for other in lost)
+        lost = (contention.variable.summary for broken in breaks for contention in broken.contentions)
+        return MamaRecord(frozenset(lost), self.run.disengaged)
 
     def access(self, task: Task, site: Site, variable: Variable, operation: Operation, key: Hashable) -> bool:
         writes = operation.writes

@@ -29,7 +29,7 @@ def test_no_bug_is_hidden_and_no_alarm_added(figures, path):
             namespace = {"__name__": path.stem, "__file__": str(path)}
             exec(finder.code_for(loaded), namespace)
             namespace[name]()
-        report = judge(run, settings)
+        report = judge(run.trace(), settings)
         assert report.problems == []
         found[name] = [finding for finding in report.findings if finding.severity != "note"]
     assert {name for name in names if found[name]} == {name for name in names if name.endswith("_bad")}

@@ -61,7 +61,7 @@ class Bench:
         chosen = self.settings(**settings)
         with ModeRun(chosen.mode, chosen.flat()) as run:
             outcome = function()
-        report = judge(run, chosen)
+        report = judge(run.trace(), chosen)
         assert report.problems == []
         return Ran(outcome, attempts, merge_findings(report.findings), report.stats[chosen.mode])
 
