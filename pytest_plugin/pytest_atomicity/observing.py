@@ -2,53 +2,19 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from typing import Any
 
 import pytest
 
 from atomicity.instrument.loader import finder
 from atomicity.modes import ModeRun
+from atomicity_harness.session import Session
 from atomicity_report.merge import merge
 from atomicity_report.model import Report, Scope, UserError
 from atomicity_report.storage import to_data
-from atomicity_rules.runs.judge import judge
-from atomicity_rules.runs.session import Session
-from atomicity_rules.settings import MODES, Settings, load_settings, unknown
-from pytest_atomicity.plugin import SCHEDULING_OPTIONS
+from atomicity_rules.settings import MODES, Settings, unknown
 from pytest_atomicity.reporting import Reporting
-from pytest_atomicity.rewriting import TestModules
-
-
-@contextlib.contextmanager
-def usage_errors() -> Iterator[None]:
-    try:
-        yield
-    except UserError as error:
-        raise pytest.UsageError(f"atomicity: {error}") from None
-
-
-def start(config: pytest.Config, options: Any) -> Observing:
-    mode = options.atomicity
-    if any(getattr(options, name) is not None for name in SCHEDULING_OPTIONS):
-        from pytest_atomicity.exploring import prepare
-
-        with usage_errors():
-            prepare(config, options)
-        mode = options.atomicity or "detect"
-    with usage_errors():
-        if mode not in MODES:
-            raise UserError(unknown("mode", mode, MODES))
-        settings = load_settings(config.rootpath, options.atomicity_config).derive({"mode": mode})
-        session = Session(settings, options.atomicity_source, config.invocation_params.dir)
-        reporting = Reporting(config, settings, options.atomicity_report)
-    tests = TestModules(config, session)
-    finder.selectors.append(tests.select)
-    finder.preparer = tests.prepare
-    session.install()
-    config.add_cleanup(session.uninstall)
-    return Observing(session, reporting)
 
 
 class Observing:
@@ -59,16 +25,6 @@ class Observing:
         self._settings = session.settings
         self._test = ""
         self._unsent: list[Report] = []
-
-    def register(self, config: pytest.Config) -> None:
-        config.pluginmanager.register(self, "atomicity-observing")
-        if not hasattr(config, "workerinput"):
-            config.pluginmanager.register(self.reporting, "atomicity-reporting")
-        if any(getattr(config.option, name) is not None for name in SCHEDULING_OPTIONS):
-            from pytest_atomicity.exploring import register
-
-            with usage_errors():
-                register(config, self)
 
     def settings_for(self, item: pytest.Item) -> Settings | None:
         """None for a test that is switched off. Nearer markers win, setting by setting."""
@@ -132,14 +88,7 @@ class Observing:
         if run is None:
             return report
         run.__exit__()
-        threaded = bool(run.task_count or any(inner.task_count for inner in run.inner_runs))
-        stats = {"tests": 1, "threaded_tests": int(threaded), "tasks": run.task_count}
-        report = merge([report, Report(stats=stats, scope=Scope(tests=[self._test], modes=[run.mode]))])
-        if not (threaded or run.events or run.failures or run.inner_runs or run.policy.always_on):
-            return report
-        return merge(
-            [report, judge(run.trace(), self._settings, self._test, frozenset(self.session.test_paths))]
-        )
+        return merge([report, self.session.report_of_test(run, self._settings, self._test)])
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_sessionfinish(self, session: pytest.Session) -> None:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pytest
 
 if TYPE_CHECKING:
     from pytest_atomicity.observing import Observing
 
-SCHEDULING_OPTIONS = ("atomicity_explore", "atomicity_replay", "atomicity_threads")
+_SCHEDULING_OPTIONS = ("atomicity_explore", "atomicity_replay", "atomicity_threads")
 _OBSERVING: pytest.StashKey[Observing] = pytest.StashKey()
 
 
@@ -57,14 +57,20 @@ def pytest_configure(config: pytest.Config) -> None:
     # An xdist worker and a plugin named in conftest.py get here without the hook above.
     observing = config.stash.get(_OBSERVING, None) or _start(config, config.option)
     if observing is not None:
-        observing.register(config)
+        from pytest_atomicity.assembly import register
+
+        register(config, observing, _is_scheduled(config.option))
 
 
-def _start(config: pytest.Config, options: object) -> Observing | None:
+def _is_scheduled(options: object) -> bool:
+    return any(getattr(options, name) is not None for name in _SCHEDULING_OPTIONS)
+
+
+def _start(config: pytest.Config, options: Any) -> Observing | None:
     # The other options do nothing alone, so they may stand in `addopts` for good.
-    if all(getattr(options, name) is None for name in ("atomicity", *SCHEDULING_OPTIONS)):
+    if options.atomicity is None and not _is_scheduled(options):
         return None
-    from pytest_atomicity.observing import start
+    from pytest_atomicity.assembly import start
 
-    observing = config.stash[_OBSERVING] = start(config, options)
+    observing = config.stash[_OBSERVING] = start(config, options, _is_scheduled(options))
     return observing

@@ -9,6 +9,8 @@ from typing import Any
 
 import pytest
 
+from atomicity_harness.session import summary
+from atomicity_harness.static_pass import corroborate
 from atomicity_report import formats
 from atomicity_report.baseline import read_baseline
 from atomicity_report.formats.view import count, printable
@@ -17,7 +19,6 @@ from atomicity_report.model import Report, Scope, UserError
 from atomicity_report.storage import from_data
 from atomicity_rules.last_run import save_last_run
 from atomicity_rules.review import exit_code, review, view_for
-from atomicity_rules.runs.session import corroborate, summary
 from atomicity_rules.settings import Settings, unknown
 
 _PARTS_PER_MERGE = 2000

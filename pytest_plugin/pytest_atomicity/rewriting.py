@@ -11,7 +11,7 @@ from _pytest.assertion.rewrite import AssertionRewritingHook, rewrite_asserts
 from _pytest.pathlib import fnmatch_ex
 
 from atomicity.instrument.compiling import Preparation
-from atomicity_rules.runs.session import Session
+from atomicity_harness.session import Session
 
 
 class TestModules:

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from atomicity.schedule.plans import Switch
+from atomicity_harness.tokens import Token, read_token
 from atomicity_report.model import UserError
-from atomicity_rules.runs.witnesses.tokens import Token, read_token
 from explore.support import run_pytest
 from programs import write
 

@@ -21,7 +21,6 @@ from atomicity.schedule.plans import Failure, Outcome, Plan
 from atomicity.schedule.trial import Trial
 from atomicity_report.model import Report
 from atomicity_rules.runs.case import Case
-from atomicity_rules.runs.judge import judge
 from atomicity_rules.runs.witnesses.causes import explain
 from atomicity_rules.settings import Settings
 from pytest_atomicity.observing import Observing
@@ -105,9 +104,7 @@ class Execution:
         if run is not None:
             run.__exit__()
             if run.task_count or run.events or run.failures:
-                self.early = judge(
-                    run.trace(), self.settings, item.nodeid, frozenset(observing.session.test_paths)
-                )
+                self.early = observing.session.judged(run, self.settings, item.nodeid)
         if self.snapshot is not None and not self.snapshot.is_child:
             self._take_snapshot(self.snapshot)
         if self.choose_plan is not None and not self._is_repeat:

@@ -12,9 +12,10 @@ import pytest
 from atomicity.core import real
 from atomicity.schedule.plans import Outcome, Plan
 from atomicity.schedule.search import Search, shorten
+from atomicity_harness.tokens import Token
 from atomicity_report.merge import merge
 from atomicity_report.model import Report
-from atomicity_rules.runs.witnesses.tokens import Token, digest_of
+from atomicity_rules.runs.witnesses.digests import digest_of
 from atomicity_rules.settings import Settings
 from pytest_atomicity.exploring.controlling import Controlling, attach, run_in_fork, seen_in
 from pytest_atomicity.exploring.execution import Execution, annotate, leave_the_terminal

@@ -13,11 +13,12 @@ import pytest
 from atomicity.core import real
 from atomicity.schedule.plans import Outcome, Plan
 from atomicity.schedule.search import Runner
+from atomicity_harness.exploration import Conclusion, Inquiry
+from atomicity_harness.static_pass import Linter
+from atomicity_harness.tokens import Token
 from atomicity_report.merge import merge
 from atomicity_report.model import Report
-from atomicity_rules.runs.witnesses.inquiry import Conclusion, Inquiry, lines_of
-from atomicity_rules.runs.witnesses.linting import Linter
-from atomicity_rules.runs.witnesses.tokens import Token
+from atomicity_rules.runs.findings import lines_of
 from atomicity_rules.settings import Settings
 from pytest_atomicity.exploring import summary
 from pytest_atomicity.exploring.controlling import Controlling, attach, run_in_fork, seen_in

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from atomicity_harness.exploration import Conclusion, Inquiry
 from atomicity_report.formats.view import count
-from atomicity_rules.runs.witnesses.inquiry import Conclusion, Inquiry
 
 _MOST_LISTED = 20
 

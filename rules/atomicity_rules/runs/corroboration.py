@@ -1,15 +1,11 @@
-"""Run as a process of its own: joins run-time findings with the static pass's, and finds their edits."""
+"""Joins run-time findings with the static pass's, and finds their edits."""
 
-import json
-import sys
 from dataclasses import replace
-from pathlib import Path
 
 from atomicity_report.merge import merge_findings, same_cause
-from atomicity_report.model import Finding, Report
-from atomicity_report.storage import from_data, to_data
+from atomicity_report.model import Finding
 from atomicity_rules.runs.findings import deserves_corroboration
-from atomicity_rules.settings import Settings, load_settings
+from atomicity_rules.settings import Settings
 from atomicity_rules.source.engine import SourceChecker
 from atomicity_rules.source.fixes import hold_lock
 
@@ -46,16 +42,3 @@ def _with_edit(finding: Finding, settings: Settings) -> Finding:
         return finding
     fix = hold_lock(settings.root / finding.path, *finding.region, root=settings.root)
     return finding if fix is None else replace(finding, fix=fix)
-
-
-def main() -> None:
-    request = json.load(sys.stdin)
-    root = Path(request["root"])
-    given = {key: value for key, value in request["settings"].items() if value is not None}
-    settings = load_settings(root, root=root).derive(given)
-    findings = [from_data(Finding, finding) for finding in request["findings"]]
-    json.dump(to_data(Report(corroborated(findings, settings))), sys.stdout)
-
-
-if __name__ == "__main__":
-    main()

@@ -25,6 +25,7 @@ from atomicity_rules.runs.witnesses.crossings import (
     is_access,
     span_between,
 )
+from atomicity_rules.runs.witnesses.digests import digest_of
 from atomicity_rules.runs.witnesses.repairs import Repair, propose
 from atomicity_rules.runs.witnesses.table import (
     doing,
@@ -34,7 +35,6 @@ from atomicity_rules.runs.witnesses.table import (
     raised_at,
     witness_table,
 )
-from atomicity_rules.runs.witnesses.tokens import digest_of
 
 _MESSAGES = {
     "lost-update": "another thread can change {} between this read and the write that builds on it",

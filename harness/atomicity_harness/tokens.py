@@ -6,7 +6,6 @@ import base64
 import json
 import zlib
 from dataclasses import astuple, dataclass, field
-from pathlib import Path
 
 from atomicity.schedule.plans import Switch
 from atomicity_report.model import UserError
@@ -67,11 +66,3 @@ def read_token(text: str) -> Token:
         test, tuple(Switch(*switch) for switch in switches), tuple(failure), files, tuple(tolerated), mode,
         tuple(sources), tuple(overrides), threads, tuple(arguments), bool(real),
     )  # fmt: skip
-
-
-def digest_of(path: Path) -> str:
-    """Empty for a file that cannot be read. Line endings do not count."""
-    try:
-        return format(zlib.crc32(path.read_bytes().replace(b"\r\n", b"\n")), "x")
-    except (OSError, ValueError):
-        return ""

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Literal
 
 from atomicity.core import real
@@ -34,16 +33,6 @@ class Conclusion:
     # The run that stands for the test, unless that is the first.
     outcome: Outcome | None = None
     finding: Finding | None = None
-
-
-def lines_of(findings: Iterable[Finding], root: Path) -> set[Line]:
-    lines: set[Line] = set()
-    for finding in findings:
-        if finding.severity != "note":
-            first, last = finding.region or (finding.line, finding.line)
-            lines.update((str(root / finding.path), line) for line in (finding.line, *range(first, last + 1)))
-            lines.update((str(root / place.path), place.line) for place in finding.related)
-    return lines
 
 
 class Inquiry:

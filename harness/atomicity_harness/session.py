@@ -1,10 +1,7 @@
-"""What the pytest plugin and `atomicity run` both do around their runs."""
+"""Observing: instruments the chosen code, makes runs of it, and has the rules judge each."""
 
 from __future__ import annotations
 
-import json
-import subprocess
-import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,13 +14,9 @@ from atomicity.sync import patches
 from atomicity_analyzer.hints import hints_for
 from atomicity_report.files import project_path
 from atomicity_report.merge import merge
-from atomicity_report.model import Report, UserError
-from atomicity_report.storage import from_data, to_data
-from atomicity_rules.runs.findings import deserves_corroboration
-from atomicity_rules.runs.judge import family_of
+from atomicity_report.model import Report, Scope, UserError
+from atomicity_rules.runs.judge import family_of, judge
 from atomicity_rules.settings import MODES, Settings
-
-_STATIC_PASS_LIMIT = 45
 
 
 class Session:
@@ -63,6 +56,18 @@ class Session:
     def new_run(self, settings: Settings, scheduler: Scheduler | None = None) -> ModeRun:
         return ModeRun(settings.mode, settings.flat(), self._hints_for, scheduler)
 
+    def judged(self, run: ModeRun, settings: Settings, test: str = "") -> Report:
+        """The findings of a run that is over."""
+        return judge(run.trace(), settings, test, frozenset(self.test_paths))
+
+    def report_of_test(self, run: ModeRun, settings: Settings, test: str) -> Report:
+        threaded = bool(run.task_count or any(inner.task_count for inner in run.inner_runs))
+        stats = {"tests": 1, "threaded_tests": int(threaded), "tasks": run.task_count}
+        report = Report(stats=stats, scope=Scope(tests=[test], modes=[run.mode]))
+        if not (threaded or run.events or run.failures or run.inner_runs or run.policy.always_on):
+            return report
+        return merge([report, self.judged(run, settings, test)])
+
     def _hints_for(self, path: str) -> Mapping[str, Any]:
         if path not in self._hints:
             self._hints[path] = hints_for(Path(path), self._cache)
@@ -79,37 +84,6 @@ class Session:
             project_path(Path(path), self.settings.root) for path in paths if path not in self.test_paths
         ]
         return Report(stats={"instrumented": modules, "notices": complaints})
-
-
-def corroborate(report: Report, settings: Settings) -> Report:
-    """Add what the static pass says of the same bugs. Its libraries stay out of this process."""
-    if not any(map(deserves_corroboration, report.findings)):
-        return report
-    request = {
-        "root": str(settings.root),
-        "settings": settings.flat(),
-        "findings": to_data(report)["findings"],
-    }
-    command = [sys.executable, "-P", "-m", f"{__package__}.corroboration"]
-    try:
-        done = subprocess.run(
-            command,
-            input=json.dumps(request),
-            capture_output=True,
-            text=True,
-            timeout=_STATIC_PASS_LIMIT,
-            check=True,
-        )
-        findings = from_data(Report, json.loads(done.stdout)).findings
-    except (OSError, ValueError, subprocess.SubprocessError) as error:
-        detail = getattr(error, "stderr", None)
-        cause = (
-            detail.strip().splitlines()[-1]
-            if isinstance(detail, str) and detail.strip()
-            else type(error).__name__
-        )
-        return merge([report, Report(stats={"notices": [f"the static pass added nothing: {cause}"]})])
-    return Report(findings, report.stats, report.problems, report.scope)
 
 
 def summary(stats: Mapping[str, Any]) -> Iterator[str]:
