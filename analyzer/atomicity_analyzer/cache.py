@@ -7,6 +7,8 @@ import os
 import tempfile
 from pathlib import Path
 
+import atomicity_model
+
 _CHECKSUM = 16
 
 
@@ -19,8 +21,9 @@ def digest(*parts: bytes) -> str:
 
 @functools.cache
 def code_version(package: Path = Path(__file__).parent) -> bytes:
-    """A digest of a package's own source, so that no entry outlives the code that made it."""
-    return digest(*(path.read_bytes() for path in sorted(package.rglob("*.py")))).encode()
+    """A digest of a package's source and the model's, so that no entry outlives the code that made it."""
+    folders = package, Path(atomicity_model.__file__).parent
+    return digest(*(path.read_bytes() for each in folders for path in sorted(each.rglob("*.py")))).encode()
 
 
 class Cache:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from atomicity_analyzer.refs import Ref
-from atomicity_analyzer.text import Comment
+from atomicity_model.directives import Directive
 
 # ("not", f), ("and", f, ...), ("or", f, ...), (operator, f, f), ("ref", ref), or () when unknown.
 Formula = tuple[Any, ...]
@@ -261,7 +261,7 @@ class Module:
     names: dict[str, list[Ref]] = field(default_factory=dict)
     star_imports: list[str] = field(default_factory=list)
     # `guarded-by`, `shared` and `single-threaded`, each with the line that it is about: 0 for the module.
-    declarations: list[tuple[int, Comment]] = field(default_factory=list)
+    declarations: list[tuple[int, Directive]] = field(default_factory=list)
 
     @property
     def body(self) -> Function:

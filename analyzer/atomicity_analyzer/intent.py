@@ -2,37 +2,31 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
 
-from atomicity_analyzer.colors.inference import hints_of
+from atomicity_analyzer.colors.inference import color_hints
 from atomicity_analyzer.facts import MODULE_BODY, Event, Function, Op
 from atomicity_analyzer.local import LocalAccess, certain_after, control_deps, local_accesses, same_variable
 from atomicity_analyzer.lowering.module import lower
 from atomicity_analyzer.refs import Ref, last_name
 from atomicity_analyzer.syntax.native import parse_natively
 from atomicity_analyzer.text import SourceError, decode
+from atomicity_model.hints import CONTENTS, NO_HINTS, Hints, Read
 
-Site = tuple[int, int, str]
 
-
-def intents_in(data: bytes) -> dict[str, Any]:
+def hints_in(data: bytes) -> Hints:
     try:
         text = decode(data)
         module = lower(parse_natively(text), text)
     except (SourceError, SyntaxError, ValueError, RecursionError, MemoryError):
-        return {}
-    certain: set[Site] = set()
-    possible: set[Site] = set()
+        return NO_HINTS
+    certain: set[Read] = set()
+    possible: set[Read] = set()
     for function in module.functions.values():
         if function.key != MODULE_BODY:
             for read, is_certain in _followed_reads(function):
-                name = "[]" if read.on_container else last_name(read.place)
-                (certain if is_certain else possible).add((read.event.line, read.event.column, name))
-    return {
-        "write_intent": [list(site) for site in sorted(certain)],
-        "may_write": [list(site) for site in sorted(possible - certain)],
-        "colors": hints_of(module),
-    }
+                name = CONTENTS if read.on_container else last_name(read.place)
+                (certain if is_certain else possible).add(Read(read.event.line, read.event.column, name))
+    return Hints(frozenset(certain), frozenset(possible - certain), *color_hints(module))
 
 
 def has_write_intent(function: Function, event: Event) -> bool:

@@ -27,7 +27,7 @@ _RECORDS = {
         "Module",
     ),
     "atomicity_analyzer.refs": ("Called",),
-    "atomicity_analyzer.text": ("Comment",),
+    "atomicity_model.directives": ("Directive",),
 }
 
 

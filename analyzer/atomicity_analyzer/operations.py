@@ -1,24 +1,35 @@
-"""What the methods of the built-in containers do, and which operations read or write."""
+"""The model's table of container effects as events, and which events read or write."""
 
 from atomicity_analyzer.facts import Event, Op
+from atomicity_model import effects
+from atomicity_model.effects import Effect
 
-_METHODS = {
-    name: op
-    for op, names in {
-        Op.GET: "get",
-        Op.CONTAINS: "count __contains__ issuperset isdisjoint",
-        Op.ITEM: "index __getitem__",
-        Op.SNAPSHOT: "copy most_common",
-        Op.PUT: "__setitem__",
-        Op.ADD: "append appendleft add extend extendleft insert update subtract",
-        Op.SETDEFAULT: "setdefault",
-        Op.REMOVE: "pop popleft popitem remove __delitem__",
-        Op.DISCARD: "discard difference_update intersection_update",
-        Op.CLEAR: "clear",
-        Op.REORDER: "move_to_end sort reverse rotate",
-    }.items()
-    for name in names.split()
+_BY_EFFECT = {
+    Effect.READ: Op.GET,
+    Effect.SIZE: Op.SIZE,
+    Effect.SNAPSHOT: Op.SNAPSHOT,
+    Effect.FILL: Op.SETDEFAULT,
+    Effect.ADD: Op.ADD,
+    Effect.MERGE: Op.ADD,
+    Effect.REORDER: Op.REORDER,
 }
+
+
+def _op(operation: effects.Operation) -> Op:
+    if operation.name in effects.MEMBERSHIP_TESTS:
+        return Op.CONTAINS
+    if operation.strict and not operation.writes:
+        return Op.ITEM
+    if operation.effect is Effect.STORE:  # a set's element is its own key
+        return Op.PUT if operation.value_at else Op.ADD
+    if operation.effect in (Effect.REMOVE, Effect.CLEAR):
+        return Op.REMOVE if operation.strict else Op.CLEAR if operation.name == "clear" else Op.DISCARD
+    return _BY_EFFECT[operation.effect]
+
+
+_METHODS = {name: _op(operation) for name, operation in effects.BY_NAME.items()}
+# By dotted name, the functions that change their first argument.
+FUNCTIONS = {name: _op(operation) for name, operation in effects.FUNCTIONS.items()}
 
 BINDINGS = frozenset({Op.LOAD, Op.BASE, Op.STORE, Op.UNBIND})
 REMOVALS = frozenset({Op.REMOVE, Op.DISCARD, Op.CLEAR})
@@ -29,7 +40,6 @@ LOOKUPS = frozenset({Op.CONTAINS, Op.ITEM, Op.GET, Op.SIZE, Op.ITERATE, Op.SNAPS
 READS = LOOKUPS | {Op.LOAD, Op.BASE}
 ACCESSES = READS | WRITES
 EXITS = frozenset({Op.RETURN, Op.END, Op.RAISE, Op.YIELD, Op.AWAIT})
-ANNOTATIONS = frozenset({Op.RELEASE, Op.DOWNGRADE, Op.ACQUIRE})
 
 
 def container_call(call: Event) -> Op | None:

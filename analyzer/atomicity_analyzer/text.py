@@ -1,33 +1,14 @@
-"""A file's bytes as text, within the limits that keep the parsers safe, and its annotation comments."""
+"""A file's bytes as text, within the limits that keep the parsers safe."""
 
 import codecs
 import io
-import re
 import tokenize
-from typing import NamedTuple
 
 MAX_BYTES = 2_000_000
-
-_STRING = (
-    r'"""(?:[^"\\]++|\\.|"(?!""))*+"""|' r"'''(?:[^'\\]++|\\.|'(?!''))*+'''|"
-    r'"(?:[^"\\\n]++|\\.)*+"|' r"'(?:[^'\\\n]++|\\.)*+'"
-)  # fmt: skip
-STRING_OR_COMMENT = re.compile(rf"{_STRING}|#[^\n]*", re.DOTALL)
-_DIRECTIVE = re.compile(
-    r"#\s*atomicity:\s*(guarded-by|shared|single-threaded|release|downgrade|acquire)(?![\w-])([^#]*)"
-)
 
 
 class SourceError(Exception):
     """A file cannot be analysed. The message gives the cause, and leaves naming the file to the caller."""
-
-
-class Comment(NamedTuple):
-    line: int
-    column: int
-    directive: str
-    argument: str
-    own_line: bool
 
 
 def decode(data: bytes) -> str:
@@ -59,19 +40,3 @@ def normalize(text: str) -> str:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise SourceError(f"line {line} holds a null byte")
     return text
-
-
-def annotations(text: str) -> list[Comment]:
-    if "atomicity:" not in text:
-        return []
-    comments = []
-    line, counted = 1, 0
-    for token in STRING_OR_COMMENT.finditer(text):
-        if token[0][0] != "#":
-            continue
-        for found in _DIRECTIVE.finditer(token[0]):
-            line += text.count("\n", counted, token.start())
-            counted = token.start()
-            before = text[text.rfind("\n", 0, counted) + 1 : counted]
-            comments.append(Comment(line, len(before) + 1, found[1], found[2].strip(), not before.strip()))
-    return comments

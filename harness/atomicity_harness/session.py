@@ -12,6 +12,7 @@ from atomicity.instrument.selection import Selection
 from atomicity.modes import ModeRun, policy_for
 from atomicity.sync import patches
 from atomicity_analyzer.hints import hints_for
+from atomicity_model.hints import Hints
 from atomicity_report.files import project_path
 from atomicity_report.merge import merge
 from atomicity_report.model import Report, Scope, UserError
@@ -30,7 +31,7 @@ class Session:
             raise UserError(str(error)) from None
         self.test_paths: set[str] = set()
         self._cache = settings.ensure_cache_dir()
-        self._hints: dict[str, Mapping[str, Any]] = {}
+        self._hints: dict[str, Hints] = {}
         self._reported: set[str] = set()
 
     def install(self) -> None:
@@ -68,7 +69,7 @@ class Session:
             return report
         return merge([report, self.judged(run, settings, test)])
 
-    def _hints_for(self, path: str) -> Mapping[str, Any]:
+    def _hints_for(self, path: str) -> Hints:
         if path not in self._hints:
             self._hints[path] = hints_for(Path(path), self._cache)
         return self._hints[path]

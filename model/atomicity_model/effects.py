@@ -131,3 +131,15 @@ FUNCTIONS = _table(
     ("heapq.heappop heapq.heapreplace", Effect.REMOVE, {"strict": True}),
     ("heapq.heapify heapq.heappushpop random.shuffle", Effect.REORDER, {}),
 )
+
+# Methods that give a live view, which reads nothing until it is iterated.
+VIEWS = frozenset({"keys", "values", "items"})
+# Methods whose result says whether something is in the container.
+MEMBERSHIP_TESTS = frozenset({"__contains__", "count", "issuperset", "isdisjoint"})
+# What a method does when only its name is known, as in source. A name that is more often a string's says
+# nothing of its receiver, and is left out.
+BY_NAME: Table = {
+    name: operation
+    for name, operation in (COUNTER | SET | SEQUENCE | MAPPING).items()
+    if name not in (*VIEWS, "find", "decode", "hex", "startswith", "endswith")
+}

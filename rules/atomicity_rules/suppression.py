@@ -1,21 +1,17 @@
 """`# atomicity: ignore[rule, ...]` comments: what each covers, and which are unused."""
 
 import difflib
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
+from atomicity_model.directives import VERBS, Directive, find_directives, spell
 from atomicity_report.files import Sources
 from atomicity_report.model import Edit, Finding, Fix
-from atomicity_report.outline import Comment, Outline
+from atomicity_report.outline import Outline
 from atomicity_rules.manual import family_of, selectors
 from atomicity_rules.settings import unknown
 
 UNUSED = "unused-ignore"
-
-_DIRECTIVE = re.compile(r"#\s*atomicity\s*:\s*ignore(?![\w-])(?:\s*\[(?P<names>[^\]#]*)\]?)?")
-_ANY_DIRECTIVE = re.compile(r"#\s*atomicity\s*:\s*(?P<word>[\w-]+)")
-_WORDS = "ignore guarded-by shared single-threaded release downgrade acquire color colorcheck".split()
 
 
 @dataclass
@@ -62,15 +58,12 @@ class Suppressions:
 
     def misspelled(self, path: str) -> Iterator[Finding]:
         """Findings for comments that are nearly ours. Others may be prose that starts with the word."""
-        if not _ANY_DIRECTIVE.search(self._sources.text(path)):
-            return
-        for comment in self._sources.outline(path).comments:
-            for match in _ANY_DIRECTIVE.finditer(comment.text):
-                word = match["word"]
-                if word not in _WORDS and (near := difflib.get_close_matches(word.lower(), _WORDS, 1, 0.8)):
-                    span = (comment.column + match.start(), comment.column + match.end())
-                    message = f"unknown comment {word!r}; did you mean {near[0]!r}?"
-                    yield self._finding(path, Ignore(comment.line, *span, [], range(0)), message, word, None)
+        for directive in find_directives(self._sources.text(path)):
+            word = directive.verb
+            if word not in VERBS and (near := difflib.get_close_matches(word.lower(), VERBS, 1, 0.8)):
+                message = f"unknown comment {word!r}; did you mean {near[0]!r}?"
+                place = Ignore(directive.line, *directive.span, [], range(0))
+                yield self._finding(path, place, message, word, None)
 
     def addition(self, finding: Finding) -> Edit:
         """The edit that makes a comment hide `finding`."""
@@ -84,15 +77,15 @@ class Suppressions:
         statement = outline.at(finding.line, finding.column)
         number = statement.end_line if statement else finding.line
         line = self._sources.line(path, number)
-        comment = f"  # atomicity: ignore[{', '.join(names)}]"
+        comment = "  " + spell("ignore", ", ".join(names))
         return Edit(path, number, len(line.rstrip()) + 1, number, len(line) + 1, comment, line)
 
     def _in_file(self, path: str) -> list[Ignore]:
         if path not in self._by_path:
-            self._by_path[path] = []
-            if _DIRECTIVE.search(self._sources.text(path)):
-                outline = self._sources.outline(path)
-                self._by_path[path] = [i for comment in outline.comments for i in _ignores(comment, outline)]
+            self._by_path[path] = [
+                Ignore(each.line, *each.span, each.rules, _covered(each, self._sources.outline(path)))
+                for each in find_directives(self._sources.text(path), "ignore")
+            ]
         return self._by_path[path]
 
     def _finding(self, path: str, ignore: Ignore, message: str, name: str, fix: Fix | None) -> Finding:
@@ -124,19 +117,12 @@ class Suppressions:
         return Fix("remove the comment", (Edit(path, ignore.line, *span, "", line),), unsafe=True)
 
     def _rewrite(self, path: str, ignore: Ignore, names: list[str]) -> Edit:
-        text = f"# atomicity: ignore[{', '.join(names)}]"
+        text = spell("ignore", ", ".join(names))
         anchor = self._sources.line(path, ignore.line)
         return Edit(path, ignore.line, ignore.column, ignore.line, ignore.end_column, text, anchor)
 
 
-def _ignores(comment: Comment, outline: Outline) -> Iterator[Ignore]:
-    for match in _DIRECTIVE.finditer(comment.text):
-        names = ["all"] if match["names"] is None else match["names"].replace(",", " ").split()
-        span = (comment.column + match.start(), comment.column + match.end())
-        yield Ignore(comment.line, *span, names, _covered(comment, outline))
-
-
-def _covered(comment: Comment, outline: Outline) -> range:
+def _covered(comment: Directive, outline: Outline) -> range:
     """A comment covers its statement, or alone on a line the next one; at a def or class, all of it."""
     statement = outline.at(comment.line) or outline.after(comment.line)
     if statement is None:

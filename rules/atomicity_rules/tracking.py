@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Callable
 from dataclasses import replace
 
+from atomicity_model.directives import find_directives
 from atomicity_report.files import Sources
 from atomicity_report.model import Finding, Fix, Place
 from atomicity_report.outline import Outline
@@ -65,8 +66,9 @@ def _meaning(outline: Outline, scope: str) -> list[object]:
     if not statements:
         return []
     lines = range(statements[0].line - 1, statements[-1].end_line + 2)
-    annotations = [c.text for c in outline.comments if c.line in lines and "atomicity:" in c.text]
-    return [*((s.depth, s.code) for s in statements), *(text for text in annotations if "ignore" not in text)]
+    directives = (each for c in outline.comments if c.line in lines for each in find_directives(c.text))
+    annotations = [(each.verb, each.argument) for each in directives if each.verb != "ignore"]
+    return [*((s.depth, s.code) for s in statements), *annotations]
 
 
 def _moved(finding: Finding, follow: _Follow, then: Sources, now: Sources) -> Finding:

@@ -7,12 +7,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from atomicity.core.protocols import Scheduler
-from atomicity.core.run import COMMON_SETTINGS, Hints, Run, state
+from atomicity.core.run import COMMON_SETTINGS, Run, state
 from atomicity.detect.lock_order import LockOrderDetector
 from atomicity.detect.races import RaceDetector
 from atomicity.instrument import loader
 from atomicity.policies.base import DetectOnly, ModePolicy
 from atomicity.sync import deadlocks, patches
+from atomicity_model.hints import HintSource
 from atomicity_model.trace import Trace
 
 MODES = ("detect", "mama", "colorama", "janus")
@@ -36,7 +37,7 @@ class ModeRun(Run):
         self,
         mode: str,
         settings: Mapping[str, Any] | None = None,
-        hints: Hints | None = None,
+        hints: HintSource | None = None,
         scheduler: Scheduler | None = None,
     ) -> None:
         policy = policy_for(mode)

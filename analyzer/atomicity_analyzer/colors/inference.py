@@ -6,14 +6,12 @@ It reads one file and loads no library, because the runtime asks for it in users
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 from atomicity_analyzer.colors.fields import Field, Fields, Touch
 from atomicity_analyzer.facts import CONSTRUCTORS, Event, Function, Module, Op
 from atomicity_analyzer.local import control_deps
 from atomicity_analyzer.refs import Ref, is_stable
-
-Lines = tuple[int, int]
+from atomicity_model.hints import InferredColor, Lines
 
 _CALL_DEPTH = 2
 _MOST_LIFTED = 32
@@ -50,24 +48,16 @@ def infer(module: Module) -> list[Group]:
     return _Inference(module).groups()
 
 
-def hints_of(module: Module) -> dict[str, Any]:
-    """The groups as the runtime reads them."""
-    groups = []
+def color_hints(module: Module) -> tuple[tuple[InferredColor, ...], tuple[Lines, ...]]:
+    """The groups and the spans of dependent calls, as the runtime reads them."""
+    colors = []
     for group in infer(module):
         owner = group.owner.rpartition(".")[2] if group.scope == "cell" else group.owner
-        names = [_mangled(each.name, owner if group.scope != "cell" else "") for each in group.fields]
-        groups.append(
-            {
-                "scope": group.scope,
-                "owner": owner,
-                "name": group.name,
-                "fields": names,
-                "spans": sorted(map(list, group.spans)),
-                "sites": sorted(map(list, group.sites)),
-            }
-        )
-    spans = {span for function in module.functions.values() for span in _call_spans(function)}
-    return {"groups": groups, "call_spans": sorted(map(list, spans))}
+        names = tuple(_mangled(each.name, owner if group.scope != "cell" else "") for each in group.fields)
+        spans, sites = tuple(sorted(group.spans)), tuple(sorted(group.sites))
+        colors.append(InferredColor(group.scope, owner, names, group.name, spans, sites))
+    calls = {span for function in module.functions.values() for span in _call_spans(function)}
+    return tuple(colors), tuple(sorted(calls))
 
 
 def _mangled(name: str, owner: str) -> str:

@@ -14,7 +14,7 @@ from atomicity_analyzer.facts import Argument, Class, Event, Function, Module, O
 from atomicity_analyzer.linking.objects import Variable
 from atomicity_analyzer.linking.variables import variable_at
 from atomicity_analyzer.refs import Ref, is_attribute, last_name, show, split_elements
-from atomicity_analyzer.text import STRING_OR_COMMENT
+from atomicity_model.directives import find_directives
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
@@ -23,7 +23,6 @@ _API = "atomicity.colorama."
 _VERBS = frozenset(
     "color colorprop decolor getcolorid colorcheck color_release color_temp_release color_reacquire".split()
 )
-_COMMENT = re.compile(r"#\s*atomicity:\s*(color|colorcheck)(?![\w-])\s*([^#\s]*)")
 _QUOTED = re.compile(r"""["'](\w+)["']""")
 _MOST_HOPS = 3
 
@@ -94,16 +93,15 @@ class Palette:
 
     def _read_comments(self, module: Module, text: str) -> None:
         lines = text.split("\n")
-        for token in STRING_OR_COMMENT.finditer(text):
-            for found in _COMMENT.finditer(token[0]) if token[0][0] == "#" else ():
-                line = text.count("\n", 0, token.start()) + 1
-                if found[1] == "colorcheck":
-                    self.checks[module].append((line, found[2]))
-                    continue
-                while line < len(lines) and lines[line - 1].lstrip()[:1] in ("", "#"):
-                    line += 1
-                self.colored_modules.add(module)
-                self._paint_line(module, line, found[2])
+        for directive in find_directives(text, "color", "colorcheck"):
+            line = directive.line
+            if directive.verb == "colorcheck":
+                self.checks[module].append((line, directive.first_word))
+                continue
+            while line < len(lines) and lines[line - 1].lstrip()[:1] in ("", "#"):
+                line += 1
+            self.colored_modules.add(module)
+            self._paint_line(module, line, directive.first_word)
 
     def _paint_line(self, module: Module, line: int, name: str) -> None:
         is_painted = False

@@ -7,6 +7,7 @@ from typing import Any
 from atomicity_analyzer.facts import DEEP_COPY, NO_DEPS, Argument, Deps, Formula, Guard, Op
 from atomicity_analyzer.lowering.recorder import Recorder
 from atomicity_analyzer.lowering.values import Value, either, element_of
+from atomicity_analyzer.operations import FUNCTIONS
 from atomicity_analyzer.refs import (
     COMPUTED,
     DETACHED,
@@ -17,6 +18,7 @@ from atomicity_analyzer.refs import (
     is_constant,
     last_name,
 )
+from atomicity_model.effects import VIEWS
 
 _COMPARISONS = {
     ast.Eq: "==", ast.NotEq: "!=", ast.Is: "==", ast.IsNot: "!=",
@@ -30,8 +32,6 @@ _DISPLAYS = {
 _COPIES = {"list": "t:list", "sorted": "t:list", "tuple": "t:tuple", "set": "t:set", "frozenset": "t:tuple"}
 _PICKS = frozenset({"min", "max", "next", "random.choice", "random.sample"})
 _LAZY = frozenset({"g:enumerate", "g:reversed", "g:iter", "g:zip"})
-_VIEWS = frozenset({"items", "values", "keys"})
-_HEAP = {"heapq.heappush": Op.ADD, "heapq.heappop": Op.REMOVE, "bisect.insort": Op.ADD}
 _PRINCIPAL_KEYWORDS = frozenset({"target", "function", "default_factory", "factory", "lock", "fget"})
 _ANNOTATION_CALLS = {f"atomicity.mama.{op}": op for op in (Op.RELEASE, Op.DOWNGRADE, Op.ACQUIRE)}
 
@@ -171,7 +171,7 @@ class Expressions(Recorder):
             return (
                 [UNKNOWN, inner[0]] if ref[0] == "g:enumerate" else [UNKNOWN] if ref[0] == "g:zip" else inner
             )
-        if len(ref) > 2 and ref[-2] in _VIEWS and ref[-1][0] == "(":
+        if len(ref) > 2 and ref[-2] in VIEWS and ref[-1][0] == "(":
             value = element_of(ref[:-2], f"[#{number}v]")
             return {"items": [UNKNOWN, value], "values": [value], "keys": [UNKNOWN]}[ref[-2]]
         return [element_of(ref, f"[#{number}]")]
@@ -241,7 +241,9 @@ class Expressions(Recorder):
         else:
             receiver, callee = None, self.evaluate(node.func, Op.BASE)
         name = self.dotted(callee.ref)
-        uses_container = name in _COPIES or name in _PICKS or name in _HEAP or name in ("len", "dict", "sum")
+        uses_container = (
+            name in _COPIES or name in _PICKS or name in FUNCTIONS or name in ("len", "dict", "sum")
+        )
         values, arguments, deps = self._arguments(node, Op.BASE if uses_container else Op.LOAD)
         if name and values and (result := self._builtin(name, node, values, deps)) is not None:
             return result
@@ -310,8 +312,8 @@ class Expressions(Recorder):
         if name == "copy.deepcopy":
             # It walks its argument in Python, unlike the shallow copies.
             self.operate(Op.ITERATE, node, first.ref, key=DEEP_COPY)
-        if name in _HEAP:
-            return Value(UNKNOWN, deps | self.operate(_HEAP[name], node, first.ref, deps))
+        if name in FUNCTIONS:
+            return Value(UNKNOWN, deps | self.operate(FUNCTIONS[name], node, first.ref, deps))
         if name == "type" and len(values) == 1:
             return Value((*first.ref, "__class__"), deps)
         if name == "typing.cast" and len(values) == 2:
@@ -353,7 +355,7 @@ def _principal(callee: Ref, arguments: tuple[Argument, ...]) -> Ref:
 def _behind_views(ref: Ref) -> Ref:
     """The container that a view or a lazy iterator walks."""
     while True:
-        if len(ref) > 2 and ref[-2] in _VIEWS and ref[-1][0] == "(":
+        if len(ref) > 2 and ref[-2] in VIEWS and ref[-1][0] == "(":
             ref = ref[:-2]
         elif len(ref) == 2 and ref[0] in _LAZY and argument_of(ref[1]):
             ref = argument_of(ref[1])

@@ -11,9 +11,8 @@ from atomicity_analyzer.lowering.recorder import Recorder
 from atomicity_analyzer.lowering.scopes import FunctionNode, cells_of, parameter_nodes
 from atomicity_analyzer.lowering.statements import Statements
 from atomicity_analyzer.lowering.values import Value
-from atomicity_analyzer.operations import ANNOTATIONS
 from atomicity_analyzer.refs import UNKNOWN, Ref, called, last_name
-from atomicity_analyzer.text import Comment, annotations
+from atomicity_model.directives import DECLARING_VERBS, LOCKING_VERBS, Directive, find_directives
 
 _GLOBAL = re.compile(r"\bglobal[ \t]+(\w+(?:[ \t]*,[ \t]*\w+)*)")
 _NESTS = re.compile(r"\b(?:def|lambda)\b")
@@ -38,9 +37,8 @@ class ModuleLowering:
         self.refs: dict[Ref, Ref] = {}
         # The globals that are assigned somewhere, as opposed to imported or defined.
         self.variables = {name.strip() for names in _GLOBAL.findall(text) for name in names.split(",")}
-        comments = annotations(text)
-        self.pending_comments = [comment for comment in comments if comment.directive in ANNOTATIONS]
-        self._declarations = [comment for comment in comments if comment.directive not in ANNOTATIONS]
+        self.pending_comments = find_directives(text, *LOCKING_VERBS)
+        self._declarations = find_directives(text, *DECLARING_VERBS)
         self._waiting: deque[tuple[FunctionNode, Function]] = deque()
 
     def run(self, tree: ast.Module) -> Module:
@@ -52,9 +50,9 @@ class ModuleLowering:
         self.module.declarations = [(self._subject(comment), comment) for comment in self._declarations]
         return self.module
 
-    def _subject(self, comment: Comment) -> int:
+    def _subject(self, comment: Directive) -> int:
         """The line that a declaration is about. Set apart from any code at the margin, it is about all."""
-        if not comment.own_line:
+        if not comment.stands_alone:
             return comment.line
         line = self.next_code_line(comment.line)
         if comment.column == 1 and not all(text.strip() for text in self.lines[comment.line : line]):
@@ -70,8 +68,8 @@ class ModuleLowering:
             after += 1
         return after + 1
 
-    def take_comments(self, function: Function, through: int, column: int) -> list[Comment]:
-        def is_own(comment: Comment) -> bool:
+    def take_comments(self, function: Function, through: int, column: int) -> list[Directive]:
+        def is_own(comment: Directive) -> bool:
             inner = (f for _, f in self._waiting if f.column < comment.column)
             return not any(f.line <= comment.line < self.next_code_line(f.end_line) for f in inner)
 

@@ -8,7 +8,7 @@ from atomicity_analyzer.facts import FOREVER, Attempt, Guard, Op
 from atomicity_analyzer.lowering.expressions import Expressions
 from atomicity_analyzer.lowering.values import Value
 from atomicity_analyzer.refs import COMPUTED, UNKNOWN, Ref, called, is_constant, is_stable
-from atomicity_analyzer.text import Comment
+from atomicity_model.directives import Directive
 
 # How a block ended, with the locals and the guards at its end.
 _Outcome = tuple[str, dict[str, Value], tuple[Guard, ...]]
@@ -35,9 +35,9 @@ class Statements(Expressions):
         for comment in self.file.take_comments(self.function, through, column):
             for ref in self._commented(comment):
                 place = ast.Pass(lineno=comment.line, col_offset=comment.column - 1)
-                self.emit(Op(comment.directive), place, ref)
+                self.emit(Op(comment.verb), place, ref)
 
-    def _commented(self, comment: Comment) -> list[Ref]:
+    def _commented(self, comment: Directive) -> list[Ref]:
         try:
             node = ast.parse(comment.argument, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):

@@ -11,7 +11,7 @@ from atomicity_analyzer.linking.resolver import Resolver, enclosing_method
 from atomicity_analyzer.linking.variables import variable_at
 from atomicity_analyzer.refs import Ref
 from atomicity_analyzer.sharing.sides import Reason
-from atomicity_analyzer.text import Comment
+from atomicity_model.directives import Directive
 
 Subject = Module | Class | Function | Variable
 
@@ -20,7 +20,7 @@ class Guarded(NamedTuple):
     # None if the comment names no lock that can be found.
     lock: Lock | None
     module: Module
-    comment: Comment
+    comment: Directive
 
 
 class Declarations:
@@ -72,21 +72,19 @@ class Declarations:
         first = min(near, key=lambda definition: definition.line, default=None)
         return [(first, first if isinstance(first, Function) else first.scope)] if first else []
 
-    def _record(self, module: Module, comment: Comment, subject: Subject, scope: Function) -> None:
-        reason = Reason(
-            "declared", f"a comment says `{comment.directive}`", module, comment.line, comment.column
-        )
-        if comment.directive != "guarded-by":
-            self._said[comment.directive, subject] = reason
+    def _record(self, module: Module, comment: Directive, subject: Subject, scope: Function) -> None:
+        reason = Reason("declared", f"a comment says `{comment.verb}`", module, comment.line, comment.column)
+        if comment.verb != "guarded-by":
+            self._said[comment.verb, subject] = reason
         elif isinstance(subject, Variable):
             self.guarded[subject] = Guarded(self._lock(comment, scope, subject.owner), module, comment)
             self._said["shared", subject] = reason
         elif isinstance(subject, Function) and (lock := self._lock(comment, scope, subject.owner)):
             self.promised[subject] = lock
 
-    def _lock(self, comment: Comment, scope: Function, owner: object) -> Lock | None:
-        names = comment.argument.split(maxsplit=1)[0].split(".") if comment.argument else []
-        if not names or not all(name.isidentifier() for name in names):
+    def _lock(self, comment: Directive, scope: Function, owner: object) -> Lock | None:
+        names = comment.first_word.split(".")
+        if not all(name.isidentifier() for name in names):
             return None
         candidates: list[tuple[Function, Ref]] = []
         if isinstance(owner, Class):

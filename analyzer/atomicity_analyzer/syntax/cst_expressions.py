@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import libcst as cst
 
-from atomicity_analyzer.text import STRING_OR_COMMENT
+from atomicity_model.directives import STRING_OR_COMMENT
 
 _Positioned = TypeVar("_Positioned", bound=ast.AST)
 

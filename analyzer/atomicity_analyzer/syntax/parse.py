@@ -8,7 +8,8 @@ import sys
 from collections.abc import Iterator
 
 from atomicity_analyzer.syntax.native import parse_natively
-from atomicity_analyzer.text import STRING_OR_COMMENT, SourceError
+from atomicity_analyzer.text import SourceError
+from atomicity_model.directives import STRING_OR_COMMENT
 
 MAX_DEPTH = 1000
 TOO_DEEP = (

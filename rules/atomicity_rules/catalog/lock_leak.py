@@ -10,6 +10,7 @@ from atomicity_analyzer.linking.locks import is_under, tenure
 from atomicity_analyzer.linking.objects import Site, Sync
 from atomicity_analyzer.local import control_deps
 from atomicity_analyzer.refs import show
+from atomicity_model import effects
 from atomicity_report.model import Edit, Finding, Fix
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import advice, wording
@@ -26,9 +27,8 @@ _CANNOT_RAISE = frozenset(
     " threading.get_ident threading.current_thread _thread.get_ident".split()
 )
 _HARMLESS_METHODS = frozenset(
-    "append appendleft add clear copy discard get setdefault keys values items acquire release locked notify"
-    " notify_all wait set is_set debug info warning error".split()
-)
+    "acquire release locked notify notify_all wait set is_set debug info warning error".split()
+).union(effects.VIEWS, (name for name, operation in effects.BY_NAME.items() if not operation.strict))
 _PROBES = (Op.CONTAINS, Op.ITEM)
 _HOW = {
     Op.YIELD: ("if an exception arrives at the `yield` on line {}", "suspended here"),

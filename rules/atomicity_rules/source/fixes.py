@@ -10,7 +10,8 @@ from pathlib import Path
 
 from atomicity_analyzer.linking.library import KINDS, MUTEXES
 from atomicity_analyzer.syntax.parse import parse, room_to_recurse
-from atomicity_analyzer.text import STRING_OR_COMMENT, SourceError, decode, normalize
+from atomicity_analyzer.text import SourceError, decode, normalize
+from atomicity_model.directives import STRING_OR_COMMENT
 from atomicity_report.files import project_path
 from atomicity_report.model import Edit, Fix
 from atomicity_rules.source.wording import lines as line_words

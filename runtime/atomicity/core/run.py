@@ -6,7 +6,6 @@ import itertools
 import os
 import random
 from collections import Counter
-from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -14,9 +13,8 @@ from atomicity.core import real, shadow_memory, tasks
 from atomicity.core.delay import tool_delay
 from atomicity.core.protocols import AccessListener, LockListener, Policy, Scheduler
 from atomicity.core.tasks import Task
+from atomicity_model.hints import NO_HINTS, Hints, HintSource
 from atomicity_model.trace import record_fault
-
-Hints = Callable[[str], Mapping[str, Any]]
 
 # Each setting's default, or a tuple of its choices with the default first. A policy adds its own.
 COMMON_SETTINGS: dict[str, Any] = {
@@ -57,7 +55,7 @@ class Run:
         settings: dict[str, Any],
         races: AccessListener,
         lock_order: LockListener,
-        hints: Hints | None,
+        hints: HintSource | None,
         scheduler: Scheduler | None,
     ) -> None:
         self.mode = mode
@@ -88,7 +86,7 @@ class Run:
         self.on = False
         self.main = tasks.become_main()
         self.hint_source = hints
-        self._hints_by_path: dict[str, Mapping[str, Any]] = {}
+        self._hints_by_path: dict[str, Hints] = {}
         self._unjoined: dict[Task, None] = {}
         self._randoms: dict[Task, random.Random] = {}
         self._ordinals: dict[Task, int] = {}
@@ -162,12 +160,12 @@ class Run:
         if self._unjoined:  # one woke meanwhile
             self._switch(True)
 
-    def hints(self, path: str) -> Mapping[str, Any]:
+    def hints(self, path: str) -> Hints:
         """What the static pass knows about a module. The runtime works without."""
         found = self._hints_by_path.get(path)
         if found is None:
             with tool_delay:
-                found = self._hints_by_path[path] = self.hint_source(path) if self.hint_source else {}
+                found = self._hints_by_path[path] = self.hint_source(path) if self.hint_source else NO_HINTS
         return found
 
     def count(self, kind: str, path: str, line: int) -> None:

@@ -7,11 +7,10 @@ A trailing comment acts after its statement: after the value of a `return`, afte
 from __future__ import annotations
 
 import ast
-import io
-import re
-import tokenize
 from collections.abc import Iterator
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
+
+from atomicity_model.directives import LOCKING_VERBS, Directive
 
 # Placeholders that the rewriter expands once it knows the scope.
 ANNOTATION = "@annotation"
@@ -19,29 +18,7 @@ THEN = "@then"
 
 Node = TypeVar("Node", bound=ast.AST)
 
-_VERBS = ("release", "downgrade", "acquire", "colorcheck")
-_DIRECTIVE = re.compile(r"#\s*atomicity:\s*([a-z-]+)\s*([^#]*)")
-
-
-class Directive(NamedTuple):
-    verb: str
-    argument: str
-    line: int
-    column: int
-    stands_alone: bool
-
-
-def find_directives(text: str) -> list[Directive]:
-    if "atomicity:" not in text:
-        return []
-    directives = []
-    for token in tokenize.generate_tokens(io.StringIO(text).readline):
-        if token.type == tokenize.COMMENT:
-            line, column = token.start
-            alone = not token.line[:column].strip()
-            for match in _DIRECTIVE.finditer(token.string):
-                directives.append(Directive(match[1], match[2].strip(), line, column, alone))
-    return directives
+_VERBS = (*LOCKING_VERBS, "colorcheck")
 
 
 def insert_annotations(tree: ast.Module, directives: list[Directive]) -> list[str]:
@@ -113,10 +90,10 @@ def _insert_alone(tree: ast.Module, directive: Directive, call: ast.expr) -> Non
     earlier = [
         (block, statement)
         for block, statement in statements(tree)
-        if (statement.end_lineno or 0) < directive.line and statement.col_offset == directive.column
+        if (statement.end_lineno or 0) < directive.line and statement.col_offset + 1 == directive.column
     ]
     following = _next_statement(tree, directive)
-    if earlier and (following is None or following[1].col_offset < directive.column):
+    if earlier and (following is None or following[1].col_offset + 1 < directive.column):
         block, statement = earlier[-1]
         place = statement
         if hasattr(statement, "body"):  # its lines have branches, to which we must add none

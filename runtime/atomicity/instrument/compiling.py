@@ -17,8 +17,9 @@ from types import CodeType
 from typing import NamedTuple
 
 from atomicity.core import real, stacks
-from atomicity.instrument.comments import find_directives, insert_annotations
+from atomicity.instrument.comments import insert_annotations
 from atomicity.instrument.rewriter import Module, Rewriter
+from atomicity_model.directives import find_directives
 
 
 class Preparation(NamedTuple):

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from atomicity.instrument import building as build
 from atomicity.instrument.building import at, call_probe, constant
-from atomicity.instrument.comments import Directive
 from atomicity.instrument.scopes import Scopes, is_plain
 from atomicity_model import sites
+from atomicity_model.directives import Directive
 
 DISPLAYS = (ast.List, ast.Dict, ast.Set, ast.ListComp, ast.DictComp, ast.SetComp)
 # Never a shared object.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import itertools
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING
 from atomicity.policies.colorama.audit import Usage
 from atomicity.policies.colorama.palette import Color
 from atomicity.policies.colorama.sections import BUILDERS
+from atomicity_model.directives import find_directives
 from atomicity_report.model import Finding, Fix, Place
 from atomicity_rules.runs.case import Case, Verdict
 from atomicity_rules.runs.colorama.wording import editor, is_affected, policy_of
@@ -21,8 +21,6 @@ from atomicity_rules.runs.syntax import Body, Point, Source, point_of_site, sour
 
 if TYPE_CHECKING:
     from atomicity_analyzer.colors.inference import Group
-
-_COMMENT = re.compile(r"#\s*atomicity:\s*color\s+([\w.-]+)")
 
 
 def uncolored(case: Case, verdicts: Sequence[Verdict]) -> Iterator[Finding]:
@@ -54,13 +52,11 @@ def _declaration(case: Case, color: Color) -> tuple[Place, Fix] | None:
     group = _inferred(source).get(color.home[1:]) if source else None
     if source is None or group is None:
         return None
-    texts = {line: source.lines[max(line - 2, 0) : line] for _, line in group.declared.values()}
-    written = {
-        line: found[1]
-        for line, (*above, text) in texts.items()
-        if (found := _COMMENT.search(text) or _COMMENT.match("".join(above).strip()))
-    }
-    bare = sorted(texts.keys() - written.keys())
+    declared = sorted({line for _, line in group.declared.values()})
+    named = [each for each in find_directives("\n".join(source.lines), "color") if each.argument]
+    commented = {each.line + each.stands_alone: each.first_word for each in named}
+    written = {line: commented[line] for line in declared if line in commented}
+    bare = [line for line in declared if line not in written]
     if not bare:
         return None
     text = source.lines[bare[0] - 1]

@@ -17,6 +17,7 @@ from atomicity.instrument.loader import finder
 from atomicity.policies.colorama import declarations, palette
 from atomicity.policies.colorama.comments import Group
 from atomicity.policies.colorama.palette import Color, Coloring
+from atomicity_model.hints import NO_HINTS
 from atomicity_model.sites import Site
 
 if TYPE_CHECKING:
@@ -217,13 +218,13 @@ class Colors:
     def _hinted(self, path: str) -> _Hinted:
         hinted = self._hints.get(path)
         if hinted is None:
-            hints = self._run.hints(path).get("colors", {}) if self._infers and path in finder.loaded else {}
-            hinted = _Hinted([], {}, hints.get("call_spans", ()))
-            for each in hints.get("groups", ()):
-                spans = tuple((path, first, last) for first, last in each["spans"])
-                group = Group(each["scope"], each["owner"], tuple(each["fields"]), each["name"], spans)
+            hints = self._run.hints(path) if self._infers and path in finder.loaded else NO_HINTS
+            hinted = _Hinted([], {}, hints.call_spans)
+            for each in hints.colors:
+                spans = tuple((path, first, last) for first, last in each.spans)
+                group = Group(each.scope, each.owner, each.fields, each.name, spans)
                 hinted.groups.append(group)
-                hinted.by_site.update(((line, column), group) for line, column in each["sites"])
+                hinted.by_site.update(dict.fromkeys(each.sites, group))
             hinted = self._hints.setdefault(path, hinted)
         return hinted
 

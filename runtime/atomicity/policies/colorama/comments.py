@@ -7,9 +7,9 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from atomicity.instrument.comments import Directive, statements
+from atomicity.instrument.comments import statements
+from atomicity_model.directives import Directive
 
-PATTERN = re.compile(rb"#\s*atomicity:\s*color(?![\w-])")
 _NAME = re.compile(r"[\w.-]*")
 _Definition = ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef
 

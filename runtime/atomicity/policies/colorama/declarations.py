@@ -19,12 +19,13 @@ from atomicity.core.containers import type_mro, type_namespace
 from atomicity.core.run import state
 from atomicity.core.stacks import PROBES, site_of
 from atomicity.core.type_info import MISSING, info_of, peek
-from atomicity.instrument.comments import find_directives, statements
+from atomicity.instrument.comments import statements
 from atomicity.instrument.loader import finder
 from atomicity.policies.colorama import comments, palette
 from atomicity.policies.colorama.comments import Group
 from atomicity.policies.colorama.palette import Color, Coloring
 from atomicity.probes import color_hooks
+from atomicity_model.directives import find_directives, may_have_directives
 
 _qualified_name = type.__dict__["__qualname__"].__get__
 
@@ -51,13 +52,15 @@ def module_name(path: str) -> str:
 
 @functools.cache
 def _parse(path: str, source: bytes) -> Declared:
-    if not comments.PATTERN.search(source):
+    text = importlib.util.decode_source(source) if may_have_directives(source) else ""
+    directives = find_directives(text, "color")
+    if not directives:
         return _NOTHING
     tree = ast.parse(source)
     every = [statement for _, statement in statements(tree) if hasattr(statement, "body")]
     groups: list[Group] = []
     made, complaints = [], []
-    for comment, subject in comments.subjects(tree, find_directives(importlib.util.decode_source(source))):
+    for comment, subject in comments.subjects(tree, directives):
         if subject is None:
             complaints.append(
                 f"{path}:{comment.line}: a `color` comment takes one name, and goes on an assignment to a "

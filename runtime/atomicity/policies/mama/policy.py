@@ -18,6 +18,7 @@ from atomicity.policies.mama.locks import READ, READS_ITEMS, WRITE, WRITES_ITEMS
 from atomicity.policies.mama.table import Table
 from atomicity.sync import waiting
 from atomicity_model.effects import Effect, Operation
+from atomicity_model.hints import CONTENTS
 from atomicity_model.mama import MamaRecord
 from atomicity_model.sites import Site
 from atomicity_model.variables import Part
@@ -74,7 +75,6 @@ class Mama(ModePolicy):
             downgrades=settings["mama.auto-downgrade"],
         )
         self._section = _Section(self._arbiter)
-        self._intents: dict[str, set[tuple[int, int, str]]] = {}
         self._finished = False
 
     def finish(self) -> None:
@@ -124,12 +124,9 @@ class Mama(ModePolicy):
     def _intends_write(self, site: Site, variable: Variable) -> bool:
         if site.intends_write or site in self._arbiter.upgrading:
             return True
-        intents = self._intents.get(site.path)
-        if intents is None:
-            hinted = self.run.hints(site.path).get("write_intent", ())
-            intents = self._intents[site.path] = {(line, column, name) for line, column, name in hinted}
+        intents = self.run.hints(site.path).write_intent
         if variable.is_item:
-            return (site.line, site.column, "[]") in intents
+            return (site.line, site.column, CONTENTS) in intents
         unmangled = site.name[site.name.find("__") :] if site.owner else site.name
         return (site.line, site.column, site.name) in intents or (
             site.line,

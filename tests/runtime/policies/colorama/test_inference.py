@@ -11,6 +11,7 @@ from atomicity_analyzer.hints import hints_for
 from atomicity_analyzer.lowering.module import lower
 from atomicity_analyzer.syntax.native import parse_natively
 from atomicity_cli.main import main
+from atomicity_model.hints import Hints
 from atomicity_rules.runs.colorama import summary
 from atomicity_rules.settings import Settings
 from atomicity_rules.source.engine import SourceChecker
@@ -59,10 +60,10 @@ def test_groups(methods, expected):
 
 def test_hints_are_plain_data_with_mangled_names(tmp_path):
     source = "class C:\n    def bump(self):\n        seen = self.__n\n        self.__n = seen + 1\n"
-    hints = hints_for(write(tmp_path, {"c.py": source}) / "c.py", None)["colors"]
-    assert json.loads(json.dumps(hints)) == hints
-    assert [(group["owner"], group["fields"], group["spans"]) for group in hints["groups"]] == [
-        ("C", ["_C__n"], [[3, 4]])
+    hints = hints_for(write(tmp_path, {"c.py": source}) / "c.py", None)
+    assert Hints.from_json(hints.to_json()) == hints
+    assert [(color.owner, color.fields, color.spans) for color in hints.colors] == [
+        ("C", ("_C__n",), ((3, 4),))
     ]
 
 
