@@ -127,7 +127,7 @@ class Event:
     key: str = ""
     arguments: tuple[Argument, ...] = ()
     test: Formula = ()
-    # The last event that can follow this one, `finally` blocks and further turns of a loop aside.
+    # The last event that can follow this one, `finally` blocks and further iterations of a loop aside.
     horizon: int = FOREVER
 
     def reaches(self, other: Event) -> bool:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from atomicity_analyzer.facts import Formula, Function
-from atomicity_analyzer.linking.objects import Body, Trail
+from atomicity_analyzer.linking.objects import Body, CallChain
 from atomicity_analyzer.refs import Ref, is_attribute, is_constant, last_name
 
 _COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
@@ -24,17 +24,17 @@ class Feasibility:
         self._bodies = bodies
         self._is_changed = is_changed
 
-    def in_one_call(self, *trails: Trail) -> bool:
-        """Whether one call of the trails' common first function can reach the end of each."""
-        return _satisfiable(tuple(part for trail in trails for part in self._conditions(trail, 0)))
+    def in_one_call(self, *chains: CallChain) -> bool:
+        """Whether one call of the chains' common first function can reach the end of each."""
+        return _satisfiable(tuple(part for chain in chains for part in self._conditions(chain, 0)))
 
-    def in_parallel(self, *trails: Trail) -> bool:
-        """Whether a thread for each trail can reach its end, when `self` is one object for all."""
-        return _satisfiable(tuple(p for thread, t in enumerate(trails) for p in self._conditions(t, thread)))
+    def in_parallel(self, *chains: CallChain) -> bool:
+        """Whether a thread for each chain can reach its end, when `self` is one object for all."""
+        return _satisfiable(tuple(p for thread, t in enumerate(chains) for p in self._conditions(t, thread)))
 
-    def _conditions(self, trail: Trail, thread: int) -> Iterator[Formula]:
+    def _conditions(self, chain: CallChain, thread: int) -> Iterator[Formula]:
         given: dict[str, Formula] = {}
-        for depth, (function, event) in enumerate(trail):
+        for depth, (function, event) in enumerate(chain):
             frame = f"{thread}:{function.module.path}:{function.key}"
             if depth == 0 and function.receiver:
                 given = {function.receiver: ("name", "self")}
@@ -43,8 +43,8 @@ class Feasibility:
                 if guard.kind not in ("maybe", "handler"):
                     if test := _known(function.events[guard.decision].test, guard.arm, term):
                         yield test
-            if depth + 1 < len(trail):
-                callee = trail[depth + 1].function
+            if depth + 1 < len(chain):
+                callee = chain[depth + 1].function
                 calls = (c for c in self._bodies[function].calls if c.event is event and c.callee is callee)
                 arguments = next((call.arguments for call in calls), {"*": None})
                 defaults = [p for p in callee.parameters if is_constant(p.default) and "*" not in arguments]

@@ -52,7 +52,7 @@ def find_regions(function: Function, body: Body, accesses: list[Access]) -> list
                     if flows or is_drain(read, act):
                         regions.append(Region(read, act, None))
                     if guard := _guard_on(function, read, act):
-                        if read.op is Op.LOAD and act.op not in BINDINGS and len(read.trail) == 1:
+                        if read.op is Op.LOAD and act.op not in BINDINGS and len(read.chain) == 1:
                             # A container's truth is read by the test, however long ago it was loaded.
                             read = read._replace(holds=body.holds.get(guard.decision, ()))
                         regions.append(Region(read, act, guard))
@@ -76,9 +76,9 @@ def _ensured(regions: list[Region], read: Access, act: Access) -> Guard | None:
 
 def is_drain(read: Access, act: Access) -> bool:
     """Whether a container is gone through and then emptied, on the belief that all of it was seen."""
-    if read.op not in (Op.SNAPSHOT, Op.ITERATE) or read.inner or max(len(read.trail), len(act.trail)) > 2:
+    if read.op not in (Op.SNAPSHOT, Op.ITERATE) or read.inner or max(len(read.chain), len(act.chain)) > 2:
         return False
-    if not certain_after(read.event, act.event) or (len(act.trail) > 1 and act.origin.event.context.guards):
+    if not certain_after(read.event, act.event) or (len(act.chain) > 1 and act.origin.event.context.guards):
         return False
     event = act.origin.event
     return act.op is Op.CLEAR or (act.op is Op.STORE and event.value[0][0] == "t" and not event.deps)
@@ -93,7 +93,7 @@ def _concerns(read: Access, act: Access) -> bool:
         return False
     if read.op in BINDINGS or act.op in BINDINGS:
         return not act.inner and (
-            act.op is not Op.BASE or (read.op is Op.LOAD and len(read.trail + act.trail) == 2)
+            act.op is not Op.BASE or (read.op is Op.LOAD and len(read.chain + act.chain) == 2)
         )
     return read.inner == act.inner
 

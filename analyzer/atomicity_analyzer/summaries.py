@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from atomicity_analyzer.facts import CONSTRUCTORS, NO_DEPS, Deps, Function, Op
 from atomicity_analyzer.linking.arguments import translate
 from atomicity_analyzer.linking.hierarchy import Hierarchy
-from atomicity_analyzer.linking.objects import Access, Body, Hold, Invocation, Site, Sync, Trail
+from atomicity_analyzer.linking.objects import Access, Body, CallChain, Hold, Invocation, Site, Sync
 from atomicity_analyzer.local import control_deps
 from atomicity_analyzer.refs import is_stable
 
@@ -44,8 +44,8 @@ def summarize(
         holds = body.holds.get(call.event.index, ())
         theirs, their_syncs = callee.exported_accesses, callee.exported_syncs
         if call.through is not None:
-            theirs = [access for access in theirs if _applies(classes, call, access.trail)]
-            their_syncs = [sync for sync in their_syncs if _applies(classes, call, sync.trail)]
+            theirs = [access for access in theirs if _applies(classes, call, access.chain)]
+            their_syncs = [sync for sync in their_syncs if _applies(classes, call, sync.chain)]
         accesses += _lift_accesses(function, call, holds, theirs)
         lifted = _lift_syncs(function, call, holds, their_syncs)
         syncs += [sync for sync in lifted if (sync.event, sync.lock) not in direct]
@@ -54,12 +54,12 @@ def summarize(
     return Summary(accesses, syncs, _export_accesses(function, accesses), _export_syncs(body, syncs))
 
 
-def _applies(classes: Hierarchy, call: Invocation, trail: Trail) -> bool:
+def _applies(classes: Hierarchy, call: Invocation, chain: CallChain) -> bool:
     """False for what an inherited method does only through the override of some other subclass."""
     assert call.through is not None
-    if len(trail) < 2 or trail[0].event.ref[:-1] != (call.callee.receiver,):
+    if len(chain) < 2 or chain[0].event.ref[:-1] != (call.callee.receiver,):
         return True
-    override = trail[1].function.owner
+    override = chain[1].function.owner
     return override is None or classes.can_have(call.through, override)
 
 
@@ -85,7 +85,7 @@ def _lift_accesses(
             if argument := arguments.get("p:" + callee.parameters[~index].name):
                 deps |= argument.deps
         inside = holds + _lift_holds(function, call, access.holds) if access.holds else holds
-        trail = (site, *access.trail)
+        chain = (site, *access.chain)
         yield Access(
             access.variable,
             access.op,
@@ -94,7 +94,7 @@ def _lift_accesses(
             key,
             access.kind,
             inside,
-            trail,
+            chain,
             deps,
             access.flow,
         )
@@ -109,7 +109,7 @@ def _lift_syncs(
         yield sync._replace(
             ref=ref if len(ref) <= _MAX_PATH else ("?", ref[-1]),
             holds=holds + _lift_holds(function, call, sync.holds),
-            trail=(site, *sync.trail),
+            chain=(site, *sync.chain),
         )
 
 
@@ -123,8 +123,8 @@ def _export_accesses(function: Function, accesses: list[Access]) -> list[Access]
     )
     building = function.receiver if function.name in CONSTRUCTORS else ""
     exported: dict[object, Access] = {}
-    for access in sorted(accesses, key=lambda access: len(access.trail)):
-        if len(access.trail) > MAX_ACCESS_DEPTH or len(exported) == _MAX_EXPORTED:
+    for access in sorted(accesses, key=lambda access: len(access.chain)):
+        if len(access.chain) > MAX_ACCESS_DEPTH or len(exported) == _MAX_EXPORTED:
             break
         if access.holder and (access.place[0] == building or not is_stable(access.place)):
             continue
@@ -149,8 +149,8 @@ def _export_syncs(body: Body, syncs: list[Sync]) -> list[Sync]:
     # After it gives up a lock of its caller's, what the function does is not under that lock.
     lent_from = min((release.event.index for release in body.drops), default=None)
     exported: dict[object, Sync] = {}
-    for sync in sorted(syncs, key=lambda sync: len(sync.trail)):
-        if len(sync.trail) > MAX_SYNC_DEPTH or len(exported) == _MAX_EXPORTED:
+    for sync in sorted(syncs, key=lambda sync: len(sync.chain)):
+        if len(sync.chain) > MAX_SYNC_DEPTH or len(exported) == _MAX_EXPORTED:
             break
         if sync.action != "release" and (lent_from is None or sync.event.index < lent_from):
             guarded = bool(sync.event.context.guards)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from atomicity_analyzer.colors.palette import Color, Palette
 from atomicity_analyzer.facts import CONSTRUCTORS, MODULE_BODY, NO_DEPS, Event, Function, Op
 from atomicity_analyzer.linking.arguments import translate
-from atomicity_analyzer.linking.objects import Invocation, Site, Trail
+from atomicity_analyzer.linking.objects import CallChain, Invocation, Site
 from atomicity_analyzer.local import control_deps
 from atomicity_analyzer.operations import ACCESSES, BINDINGS, WRITES, container_call
 from atomicity_analyzer.refs import Ref, last_name
@@ -21,26 +21,26 @@ _MOST_EXPORTED = 24
 
 
 class Use(NamedTuple):
-    """An access or a colorcheck, in a function itself or through the calls on its trail."""
+    """An access or a colorcheck, in a function itself or through the calls on its call chain."""
 
     color: Color
-    # The data, in the terms of the trail's first function.
+    # The data, in the terms of the chain's first function.
     place: Ref
-    trail: Trail
+    chain: CallChain
     # "read", "write" or "check"
     kind: str
-    # Whether it bears on the result of the first call on the trail.
+    # Whether it bears on the result of the first call on the chain.
     is_returned: bool = True
     # False for a field that never changes, such as the lock of a colored object.
     is_data: bool = True
 
     @property
     def event(self) -> Event:
-        return self.trail[0].event
+        return self.chain[0].event
 
     @property
     def is_own(self) -> bool:
-        return len(self.trail) == 1
+        return len(self.chain) == 1
 
 
 class Release(NamedTuple):
@@ -74,14 +74,14 @@ class Sections:
         return self._own[function]
 
     def _uses_at(self, function: Function, event: Event) -> Iterator[Use]:
-        palette, trail = self.palette, (Site(function, event),)
+        palette, chain = self.palette, (Site(function, event),)
         if event.op in ACCESSES:
             find = palette.of_variable if event.op in BINDINGS else palette.of_container
             if color := find(function, event.ref):
                 is_data = event.op not in BINDINGS or self._project.resolver.index.is_changed(
                     last_name(event.ref)
                 )
-                yield Use(color, event.ref, trail, "write" if event.op in WRITES else "read", True, is_data)
+                yield Use(color, event.ref, chain, "write" if event.op in WRITES else "read", True, is_data)
         elif event.op in (Op.YIELD, Op.AWAIT):
             self._releases[function].append(Release(event, None))
         elif event.op is Op.RELEASE:
@@ -90,18 +90,18 @@ class Sections:
             place = _steered(event)
             colors = self._named(function, place) if place else []
             if verb == "colorcheck":
-                yield from (Use(color, place, trail, "check") for color in colors)
+                yield from (Use(color, place, chain, "check") for color in colors)
             elif verb in ("color_release", "color_temp_release"):
                 self._releases[function].append(Release(event, colors or None))
         elif event.op is Op.CALL:
             op = container_call(event)
             if op is not None and (color := palette.of_container(function, event.ref[:-1])):
-                yield Use(color, event.ref[:-1], trail, "write" if op in WRITES else "read")
+                yield Use(color, event.ref[:-1], chain, "write" if op in WRITES else "read")
             given = (
                 argument.ref for argument in event.arguments if argument.keyword not in ("args", "*", "**")
             )
             for ref in filter(None, (event.ref[:-1], *given)):
-                yield from (Use(color, ref, trail, "check") for color in palette.of_object(function, ref))
+                yield from (Use(color, ref, chain, "check") for color in palette.of_object(function, ref))
 
     def _named(self, function: Function, place: Ref) -> list[Color]:
         """What an annotation means: the colors of the value, or else that of the variable."""
@@ -144,8 +144,8 @@ class Sections:
             if len(lifted) < _MOST_EXPORTED and (not holder or holder[0][0] != "?"):
                 is_returned = use.is_returned and use.event.index in returned
                 place = translate(use.place, callee, call.arguments, function)
-                trail = (Site(function, call.event), *use.trail)
-                made = Use(use.color._replace(holder=holder), place, trail, use.kind, is_returned)
+                chain = (Site(function, call.event), *use.chain)
+                made = Use(use.color._replace(holder=holder), place, chain, use.kind, is_returned)
                 lifted.setdefault((made.color, use.kind, is_returned), made)
         return list(lifted.values())
 

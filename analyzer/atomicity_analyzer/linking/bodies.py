@@ -222,9 +222,9 @@ class _Linker:
         if op not in BINDINGS and any(kind in library.THREAD_SAFE for kind in kinds):
             return
         kind = next((k for k in kinds if k in library.CONTAINERS or k in library.SYNCHRONIZERS), "")
-        trail = (Site(function, event),)
+        chain = (Site(function, event),)
         self._body.accesses.append(
-            Access(variable, op, place, inner, key_of(event), kind, (), trail, event.deps)
+            Access(variable, op, place, inner, key_of(event), kind, (), chain, event.deps)
         )
 
     def _own_contents(self, event: Event, op: Op, place: Ref, inner: Ref) -> bool:
@@ -236,10 +236,10 @@ class _Linker:
         if (kind := classes.kind(function.owner)) not in library.CONTAINERS:
             return False
         base = [cls for cls in classes.lineage(function.owner) if classes.kind(cls) == kind][-1]
-        variable, trail = Variable(base, CONTENTS, "instance"), (Site(function, event),)
+        variable, chain = Variable(base, CONTENTS, "instance"), (Site(function, event),)
         place, kind = (function.receiver, CONTENTS), "" if inner else kind
         self._body.accesses.append(
-            Access(variable, op, place, inner, key_of(event), kind, (), trail, event.deps)
+            Access(variable, op, place, inner, key_of(event), kind, (), chain, event.deps)
         )
         return True
 
@@ -297,7 +297,7 @@ class _Linker:
         explicit = self._explicit_holds()
         # A function that releases a lock and never takes it back must have been called with it.
         taken = {hold.lock for hold in self._acquired}
-        given = [Hold(d.lock, d.ref, d.trail[0]) for d in body.drops if d.lock and d.lock not in taken]
+        given = [Hold(d.lock, d.ref, d.chain[0]) for d in body.drops if d.lock and d.lock not in taken]
         shared: dict[tuple[Hold, ...], tuple[Hold, ...]] = {}
         for event in function.events:
             withs = event.context.withs

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from atomicity_analyzer.facts import Class, Function, Module, Op
+from atomicity_analyzer.linking.external import Externals
+from atomicity_analyzer.linking.index import Index
 from atomicity_analyzer.linking.library import CONTAINERS, KINDS, PROPERTIES, THREAD_SAFE
-from atomicity_analyzer.linking.objects import Variable
-from atomicity_analyzer.refs import last_name
-
-if TYPE_CHECKING:
-    from atomicity_analyzer.linking.resolver import Resolver
+from atomicity_analyzer.linking.memo import Memo
+from atomicity_analyzer.linking.objects import Objects, Variable
+from atomicity_analyzer.refs import Ref, last_name
 
 # With more overrides than this, a call tells nothing about which one runs.
 _MAX_OVERRIDES = 6
@@ -19,10 +19,20 @@ _MAX_DESCENDANTS = 40
 _OBJECTS = CONTAINERS | THREAD_SAFE
 
 
+class Resolving(Protocol):
+    """What the hierarchy asks of the resolver, which in turn asks it about attributes."""
+
+    memo: Memo
+    index: Index
+    externals: Externals
+
+    def objects(self, function: Function, ref: Ref) -> Objects: ...
+
+
 class Hierarchy:
     """A change to any class statement makes a new hierarchy, so most of this is never forgotten."""
 
-    def __init__(self, resolver: Resolver) -> None:
+    def __init__(self, resolver: Resolving) -> None:
         self._resolver = resolver
         self._lineages: dict[Class, tuple[Class, ...]] = {}
         self._foreign: dict[Class, list[str]] = {}

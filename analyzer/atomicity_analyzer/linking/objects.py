@@ -60,7 +60,7 @@ class Site(NamedTuple):
 
 
 # A chain of calls, outermost first, that ends at the event of interest.
-Trail = tuple[Site, ...]
+CallChain = tuple[Site, ...]
 
 
 class Hold(NamedTuple):
@@ -77,11 +77,11 @@ class Hold(NamedTuple):
 
 
 class Access(NamedTuple):
-    """A read or write that a function makes, itself or through the calls on its trail."""
+    """A read or write that a function makes, itself or through the calls on its call chain."""
 
     variable: Variable
     op: Op
-    # The path to the variable, in the terms of the trail's first function.
+    # The path to the variable, in the terms of the chain's first function.
     place: Ref
     # Element steps from the variable to the container that is operated on.
     inner: Ref
@@ -89,23 +89,23 @@ class Access(NamedTuple):
     # The kind of that container, or of the variable's value; "" if unknown.
     kind: str
     holds: tuple[Hold, ...]
-    trail: Trail
-    # What a written value was computed from, as events of the trail's first function.
+    chain: CallChain
+    # What a written value was computed from, as events of the chain's first function.
     deps: Deps = NO_DEPS
-    # Whether a read decides the result of the first call on the trail: by "data", by "control", or "".
+    # Whether a read decides the result of the first call on the chain: by "data", by "control", or "".
     flow: str = "data"
 
     @property
     def function(self) -> Function:
-        return self.trail[0].function
+        return self.chain[0].function
 
     @property
     def event(self) -> Event:
-        return self.trail[0].event
+        return self.chain[0].event
 
     @property
     def origin(self) -> Site:
-        return self.trail[-1]
+        return self.chain[-1]
 
     @property
     def writes(self) -> bool:
@@ -117,7 +117,7 @@ class Access(NamedTuple):
         return self.place[:-1] if self.variable.scope == "instance" else ()
 
     def catches(self, *errors: str) -> bool:
-        return any(site.event.catches(*errors) for site in self.trail)
+        return any(site.event.catches(*errors) for site in self.chain)
 
 
 class Sync(NamedTuple):
@@ -131,7 +131,7 @@ class Sync(NamedTuple):
     ref: Ref
     # What is held just before it.
     holds: tuple[Hold, ...]
-    trail: Trail
+    chain: CallChain
     lock: Lock | None = None
     # It has a timeout, or does not block.
     bounded: bool = False
@@ -140,11 +140,11 @@ class Sync(NamedTuple):
 
     @property
     def function(self) -> Function:
-        return self.trail[0].function
+        return self.chain[0].function
 
     @property
     def event(self) -> Event:
-        return self.trail[0].event
+        return self.chain[0].event
 
 
 class Invocation(NamedTuple):

@@ -86,8 +86,8 @@ class ThreadLinker:
         if last_name(target) == "partial" and argument_of(target[-1]):
             maker = self._function.events[int(target[-1][1:])]
             target, arguments = argument_of(target[-1]), [*maker.arguments[1:], *arguments]
-        stand_in = Event(Op.CALL, event.index, 0, 0, 0, 0, target, event.context)
-        for function, receiver in self._resolver.callees(self._function, stand_in):
+        call = Event(Op.CALL, event.index, 0, 0, 0, 0, target, event.context)
+        for function, receiver in self._resolver.callees(self._function, call):
             bound = bind(function, receiver, arguments)
             self._body.spawns.append(
                 Spawn(Site(self._function, event), function, bound, kind, fans_out, executor)
@@ -119,10 +119,10 @@ class ThreadLinker:
             bounded = is_bounded(event, first_is_timeout=kind != "queue")
         variable = next((each.home for each in found if each.home), None) or self._variable(ref)
         lock = lock_at(resolver, function, ref) if kind == "condition" else None
-        trail = (Site(function, event),)
+        chain = (Site(function, event),)
         action = _ACTIONS[kind][method]
         self._body.syncs.append(
-            Sync(action, kind, variable, ref, (), trail, lock, bounded, self._runs(found))
+            Sync(action, kind, variable, ref, (), chain, lock, bounded, self._runs(found))
         )
 
     def _is_submitted_to(self, ref: Ref) -> bool:
@@ -148,8 +148,8 @@ class ThreadLinker:
         ):
             opened = min(event.deps)
             runs = tuple(s.target for s in self._body.spawns if opened in s.site.event.context.withs)
-            trail = (Site(self._function, event),)
-            self._body.syncs.append(Sync("wait", "executor", None, event.ref, (), trail, runs=runs))
+            chain = (Site(self._function, event),)
+            self._body.syncs.append(Sync("wait", "executor", None, event.ref, (), chain, runs=runs))
 
     def imports(self, event: Event) -> None:
         """An import runs a module's body, unless some earlier import has."""

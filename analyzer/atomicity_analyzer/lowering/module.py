@@ -6,7 +6,6 @@ from collections import deque
 
 from atomicity_analyzer.facts import MODULE_BODY, Class, Function, Module, Op, Parameter
 from atomicity_analyzer.lowering import manuals
-from atomicity_analyzer.lowering.expressions import Expressions
 from atomicity_analyzer.lowering.recorder import Recorder
 from atomicity_analyzer.lowering.scopes import FunctionNode, cells_of, parameter_nodes
 from atomicity_analyzer.lowering.statements import Statements
@@ -88,7 +87,7 @@ class ModuleLowering:
             key = f"{base}#{copies}"
         return key
 
-    def define(self, node: FunctionNode, walk: Expressions, decorators: tuple[Ref, ...]) -> Ref:
+    def define(self, node: FunctionNode, walk: Recorder, decorators: tuple[Ref, ...]) -> Ref:
         name = "lambda" if isinstance(node, ast.Lambda) else node.name
         function = Function(
             self._key(name, walk), node.lineno, node.col_offset + 1, node.end_lineno or 0, self.module
@@ -117,10 +116,10 @@ class ModuleLowering:
         self._waiting.append((node, function))
         return ("d:" + function.key,)
 
-    def _default(self, node: ast.expr | None, walk: Expressions) -> Ref:
+    def _default(self, node: ast.expr | None, walk: Recorder) -> Ref:
         return walk.evaluate(node).ref if node else ()
 
-    def define_class(self, node: ast.ClassDef, walk: Statements, decorators: tuple[Ref, ...]) -> Class:
+    def define_class(self, node: ast.ClassDef, walk: Recorder, decorators: tuple[Ref, ...]) -> Class:
         bases = tuple(walk.evaluate(b.value if isinstance(b, ast.Subscript) else b).ref for b in node.bases)
         key = self._key(node.name, walk)
         found = Class(key, node.lineno, node.end_lineno or 0, self.module, walk.function, bases, decorators)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import ast
-from typing import TYPE_CHECKING
+from typing import Protocol
 
-from atomicity_analyzer.facts import NO_DEPS, Class, Context, Deps, Event, Function, Guard, Op
+from atomicity_analyzer.facts import NO_DEPS, Class, Context, Deps, Event, Function, Guard, Module, Op
+from atomicity_analyzer.lowering.scopes import FunctionNode
 from atomicity_analyzer.lowering.values import Value, either
 from atomicity_analyzer.refs import DETACHED, Ref
-
-if TYPE_CHECKING:
-    from atomicity_analyzer.lowering.module import ModuleLowering
+from atomicity_model.directives import Directive
 
 Node = ast.expr | ast.stmt | ast.excepthandler
 # A long function's oldest guards are forgotten, which keeps the walk linear.
@@ -18,8 +17,28 @@ _MAX_GUARDS = 32
 _MAX_TEXT = 60
 
 
+class File(Protocol):
+    """What the walk through a function asks of the file around it."""
+
+    lines: list[str]
+    module: Module
+    refs: dict[Ref, Ref]
+    variables: set[str]
+    pending_comments: list[Directive]
+
+    def next_code_line(self, after: int) -> int: ...
+
+    def take_comments(self, function: Function, through: int, column: int) -> list[Directive]: ...
+
+    def define(self, node: FunctionNode, walk: Recorder, decorators: tuple[Ref, ...]) -> Ref: ...
+
+    def define_class(self, node: ast.ClassDef, walk: Recorder, decorators: tuple[Ref, ...]) -> Class: ...
+
+    def hints(self, node: ast.expr | None, walk: Recorder) -> list[Ref]: ...
+
+
 class Recorder:
-    def __init__(self, file: ModuleLowering, function: Function) -> None:
+    def __init__(self, file: File, function: Function) -> None:
         self.file = file
         self.function = function
         self.events = function.events
@@ -33,6 +52,9 @@ class Recorder:
         # The class whose body is being walked, if any.
         self.in_class: Class | None = None
         self._unknowns = 0
+
+    def evaluate(self, node: ast.expr, load: Op = Op.LOAD) -> Value:
+        raise NotImplementedError
 
     def emit(self, op: Op, node: Node, ref: Ref = (), deps: Deps = NO_DEPS) -> Event:
         event = Event(

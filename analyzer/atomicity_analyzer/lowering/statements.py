@@ -84,7 +84,7 @@ class Statements(Expressions):
         if value.ref == UNKNOWN:
             value = value._replace(ref=self.unknown(name), test=value.test or ("unknown",))
         elif is_constant(value.ref) or value.ref == COMPUTED:
-            # A later turn of a loop may see another value, so a guard must not trust this one.
+            # A later iteration of a loop may see another value, so a guard must not trust this one.
             value = value._replace(test=("unknown",))
         self.locals[name] = value
         return ()
@@ -303,7 +303,7 @@ class Statements(Expressions):
         outer, before, start = self.context, dict(self.locals), len(self.events)
         if isinstance(node, ast.While):
             endless = isinstance(node.test, ast.Constant) and bool(node.test.value)
-            # The test runs on every turn, so it is inside the loop.
+            # The test runs on every iteration, so it is inside the loop.
             head = self.decide(node.test, Value(), "forever" if endless else "loop")
             self.context = outer._replace(loops=(*outer.loops, head))
             self.assume(Guard(self.decide(node.test, self.evaluate(node.test), "while"), True, "loop"))

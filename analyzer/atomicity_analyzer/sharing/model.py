@@ -20,12 +20,12 @@ from atomicity_analyzer.sharing.sides import FOREGROUND, Reason, Side, can_overl
 _GENERAL_LOCK = re.compile(r"_*(?:r?lock|mutex|mu|guard)", re.IGNORECASE)
 _CONDITION = re.compile(r"_*(?:cond|condition|cv)", re.IGNORECASE)
 _RANKS = {"thread": 0, "declared": 1, "decorator": 2, "guarded": 3, "owner": 4, "global": 5}
-# How many rivals are tried for better evidence, once there is some.
-_MAX_RIVALS = 40
+# How many remote accesses are tried for better evidence, once there is some.
+_MAX_REMOTES = 40
 
 
 class Conflict(NamedTuple):
-    rival: Access
+    remote: Access
     reason: Reason
 
 
@@ -143,23 +143,27 @@ class Sharing:
     def is_singular(self, cls: Class) -> bool:
         return cls in self._globals and cls not in self._made_per_call
 
-    def conflict(self, access: Access, held: frozenset[Lock], rivals: Iterable[Access]) -> Conflict | None:
-        """The best-founded rival that can run during `access`, when `held` is held throughout."""
+    def conflict(self, access: Access, held: frozenset[Lock], remotes: Iterable[Access]) -> Conflict | None:
+        """The best-founded remote access that can run during `access`, when `held` is held throughout."""
         mine = self.sides(access)
         best: Conflict | None = None
-        for tried, rival in enumerate(rivals if mine else ()):
-            their_locks = self.locks(rival)
-            if held & their_locks or self._is_of_subclass(rival, access) or _are_alternatives(rival, access):
+        for tried, remote in enumerate(remotes if mine else ()):
+            their_locks = self.locks(remote)
+            if (
+                held & their_locks
+                or self._is_of_subclass(remote, access)
+                or _are_alternatives(remote, access)
+            ):
                 continue
             for side in mine:
-                for other in self.sides(rival):
-                    if self._is_clear_of(access, side, other) or self._is_clear_of(rival, other, side):
+                for other in self.sides(remote):
+                    if self._is_clear_of(access, side, other) or self._is_clear_of(remote, other, side):
                         continue
                     if can_overlap(side, other) and not (held | side.locks) & (their_locks | other.locks):
-                        reason = _reason_for(side, other, rival.function is access.function)
+                        reason = _reason_for(side, other, remote.function is access.function)
                         if best is None or _RANKS[reason.kind] < _RANKS[best.reason.kind]:
-                            best = Conflict(rival, reason)
-            if best is not None and (best.reason.is_strong or tried > _MAX_RIVALS):
+                            best = Conflict(remote, reason)
+            if best is not None and (best.reason.is_strong or tried > _MAX_REMOTES):
                 break
         return best
 
@@ -172,7 +176,7 @@ class Sharing:
             return False
         # A check that comes before a start is often about the thread that the last call started.
         actions = ("start", "wait") if access.op is Op.ITERATE else ("wait",)
-        return self._is_beside_threads(*access.trail[0], actions, 0)
+        return self._is_beside_threads(*access.chain[0], actions, 0)
 
     def _is_beside_threads(
         self, function: Function, event: Event, actions: tuple[str, ...], depth: int
@@ -188,19 +192,19 @@ class Sharing:
             self._is_beside_threads(f, call.event, actions, depth + 1) for f, call in callers
         )
 
-    def _is_of_subclass(self, rival: Access, access: Access) -> bool:
-        """Whether only a subclass has the rival, and nothing shows threads using that subclass."""
-        theirs, mine = rival.function.owner, access.function.owner
+    def _is_of_subclass(self, remote: Access, access: Access) -> bool:
+        """Whether only a subclass has the remote access, and nothing shows threads using that subclass."""
+        theirs, mine = remote.function.owner, access.function.owner
         if (
             theirs is None
             or mine is None
-            or rival.variable.scope != "instance"
+            or remote.variable.scope != "instance"
             or theirs.module is mine.module
         ):
             return False
         is_below = mine in self._resolver.classes.lineage(theirs)
         return (
-            is_below and not rival.holds and all(side.reason.kind != "thread" for side in self.sides(rival))
+            is_below and not remote.holds and all(side.reason.kind != "thread" for side in self.sides(remote))
         )
 
     def sides(self, access: Access) -> list[Side]:

@@ -59,14 +59,14 @@ class AwaitAtomicity(Rule):
                     continue
                 if project.declarations.says("single-threaded", act.variable, function):
                     continue
-                if not any(races.rivals(project, act, hazard.undone_by)):
+                if not any(races.remotes(project, act, hazard.undone_by)):
                     continue
                 reason = _evidence(project, act)
                 matters = hazard.weight > hazards.POSSIBLE or act.op is Op.STORE
                 lines = wording.span(read, act)
                 yield wording.finding(
                     self,
-                    read.trail[0],
+                    read.chain[0],
                     hazard.harm.format(read.variable).replace("thread", "task") + ", because of an `await`",
                     variable=read.variable,
                     label=wording.did(read, "checked" if region.guard else "read"),
@@ -74,7 +74,7 @@ class AwaitAtomicity(Rule):
                     region=lines,
                     related=[
                         wording.place(Site(function, pause), "other tasks run here"),
-                        wording.place(act.trail[0], wording.did(act, hazard.verb)),
+                        wording.place(act.chain[0], wording.did(act, hazard.verb)),
                     ],
                     reason=reason,
                     fix=Fix(f"hold an `asyncio.Lock` over {wording.lines(*lines)}, or look again afterwards"),
@@ -84,7 +84,7 @@ class AwaitAtomicity(Rule):
 def _pause_in(project: Project, region: Region) -> Event | None:
     """An await between the two ends, after which nothing checks again."""
     read, act, _ = region
-    start = read.event.index + (2 if len(read.trail) > 1 else 1)
+    start = read.event.index + (2 if len(read.chain) > 1 else 1)
     for event in reversed(region.function.events[start : act.event.index]):
         if event.op is Op.AWAIT and read.event.reaches(event) and event.reaches(act.event):
             others = (r for r in project.regions[region.function] if r.act is act and r.guard)

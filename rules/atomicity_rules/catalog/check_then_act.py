@@ -65,7 +65,7 @@ class CheckThenAct(Rule):
                         variable=take.variable or show(take.ref),
                         label="checked here",
                         region=(check.line, take.event.end_line),
-                        related=[wording.place(take.trail[0], "relied on here")],
+                        related=[wording.place(take.chain[0], "relied on here")],
                         reason=reason,
                         fix=Fix("call `get_nowait()` and catch `queue.Empty`"),
                     )

@@ -54,13 +54,13 @@ class ColorCollision(Rule):
                 if one.writes and mine.isdisjoint(theirs) and not locks:
                     yield wording.finding(
                         self,
-                        one.trail[0],
+                        one.chain[0],
                         f"sections of the colors `{min(mine)}` and `{min(theirs)}` both use `{variable}`",
                         variable=variable,
                         label=f"written in a section of `{min(mine)}`, {wording.holding(one.holds)}",
                         related=[
                             wording.place(
-                                other.trail[0],
+                                other.chain[0],
                                 f"used in one of `{min(theirs)}`, {wording.holding(other.holds)}",
                             )
                         ],

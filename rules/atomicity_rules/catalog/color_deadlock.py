@@ -80,13 +80,13 @@ class ColorDeadlock(Rule):
         subject = names if len(cycle) > 1 else f"the {names} of two objects"
         places = [
             wording.place(
-                each.inner.trail[0], f"enters `{each.inner.color.name}`, holding `{each.outer.color.name}`"
+                each.inner.chain[0], f"enters `{each.inner.color.name}`, holding `{each.outer.color.name}`"
             )
             for each in cycle
         ]
         return wording.finding(
             self,
-            outer.trail[0],
+            outer.chain[0],
             f"tasks can enter {subject} in different orders, and then wait for each other",
             variable=outer.color.name,
             label=f"entered here, and held until {function.name}() exits",

@@ -79,7 +79,7 @@ class ColorHeldInLoop(Rule):
             f"`{use.color.name}` is held over a loop that may never end, so no other task can use its data",
             variable=use.color.name,
             label="the color stays held from turn to turn",
-            related=[wording.place(use.trail[0], f"entered here, and held until {function.name}() exits")],
+            related=[wording.place(use.chain[0], f"entered here, and held until {function.name}() exits")],
             fix=mend(colors.target(use), head.line, is_object=colors.is_object(use)),
         )
 

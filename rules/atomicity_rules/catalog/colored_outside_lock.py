@@ -51,7 +51,7 @@ class ColoredOutsideLock(Rule):
                     reported.add(use.color)
                     yield wording.finding(
                         self,
-                        use.trail[0],
+                        use.chain[0],
                         f"`{show(use.place)}` has the color `{use.color.name}`, and is used outside any lock",
                         variable=use.color.name,
                         label="holding no lock",

@@ -71,14 +71,14 @@ class ExitPolicyViolation(Rule):
         harm = ", but what follows relies on what it saw" if flowing else " and is entered again at once"
         yield wording.finding(
             self,
-            first.trail[0],
+            first.chain[0],
             f"the section of `{name}` ends when this call returns{harm}",
             variable=name,
             label="the color is taken and given up inside this call",
             severity="warning" if flowing else "note",
             region=(min(first.event.line, second.event.line), second.event.end_line),
             related=[
-                wording.place(second.trail[0], "a new section begins here"),
+                wording.place(second.chain[0], "a new section begins here"),
                 *colors.inside(first, "the first section uses it here"),
             ],
             fix=colors.editor(project, function.module).colorcheck(
@@ -101,7 +101,7 @@ def _reentries(project: Project, function: Function, first: Use, uses: list[Use]
             between = range(previous.event.index + 1, use.event.index)
             returns = len({call.event for call in body.calls if call.event.index in between})
             waits = any(sync.action == "wait" and sync.event.index in between for sync in body.syncs)
-            if returns + len(previous.trail) - 2 >= window or waits:
+            if returns + len(previous.chain) - 2 >= window or waits:
                 return
             if sections.is_released(function, use.color, previous.event, use.event):
                 return

@@ -12,8 +12,9 @@ from atomicity_analyzer.local import control_deps
 from atomicity_analyzer.refs import show
 from atomicity_model import effects
 from atomicity_report.model import Edit, Finding, Fix
+from atomicity_rules.repairs import advice
 from atomicity_rules.rule import Rule
-from atomicity_rules.source import advice, wording
+from atomicity_rules.source import wording
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
@@ -99,7 +100,7 @@ class LockLeak(Rule):
             edits = advice.source(project, function).acquire_to_with(acquire.event.line, following[0].line)
         return wording.finding(
             self,
-            acquire.trail[0],
+            acquire.chain[0],
             f"`{acquire.lock}` stays held {when.format(exit.line)}",
             variable=acquire.lock,
             label="acquired here",
@@ -121,7 +122,7 @@ class LockLeak(Rule):
                     variable=acquire.lock,
                     label="suspended here, with the lock held",
                     severity="note",
-                    related=[wording.place(acquire.trail[0], "acquired here")],
+                    related=[wording.place(acquire.chain[0], "acquired here")],
                     fix=Fix("take a copy under the lock, and yield from that"),
                 )
                 return
@@ -152,7 +153,7 @@ def _leak(project: Project, acquire: Sync, releases: list[Event]) -> Event | Non
         if _may_follow_failure(acquire, event):
             continue
         if is_under(function, start, ending, event) and not _is_covered(event, releases):
-            if project.feasibility.in_one_call(acquire.trail, (Site(function, event),)):
+            if project.feasibility.in_one_call(acquire.chain, (Site(function, event),)):
                 found.append(event)
     if not found and not hands_over and _is_optional(function, start, releases):
         found = [

@@ -104,23 +104,23 @@ class LockOrder(Rule):
         related = []
         for hold, sync, _ in edges:
             related.append(wording.place(hold.site, f"{hold.site.function.name}() takes `{hold.lock}`"))
-            related.append(wording.place(sync.trail[-1], f"takes `{sync.lock}`, holding `{hold.lock}`"))
-            related.append(wording.place(sync.trail[0], f"asks for `{sync.lock}`, holding `{hold.lock}`"))
+            related.append(wording.place(sync.chain[-1], f"takes `{sync.lock}`, holding `{hold.lock}`"))
+            related.append(wording.place(sync.chain[0], f"asks for `{sync.lock}`, holding `{hold.lock}`"))
         first = edges[0]
         return wording.finding(
             self,
-            first.sync.trail[0],
+            first.sync.chain[0],
             message,
             variable=", ".join(sorted({str(edge.hold.lock) for edge in edges})),
             label=f"asks for `{first.sync.lock}`, holding `{first.hold.lock}`",
             related=related,
-            stacks=[wording.stack(sync.trail, hold.lock) for hold, sync, _ in edges if sync.trail[1:]],
+            stacks=[wording.stack(sync.chain, hold.lock) for hold, sync, _ in edges if sync.chain[1:]],
             cycle=[
                 Wait(
                     f"{sync.function.qualname}()",
                     str(hold.lock),
                     str(sync.lock),
-                    wording.place(sync.trail[0]),
+                    wording.place(sync.chain[0]),
                 )
                 for hold, sync, _ in edges
             ],
@@ -140,7 +140,7 @@ def _edges(project: Project) -> Iterator[_Edge]:
                 or sync.kind in ("opaque", "semaphore")
             ):
                 continue
-            if any(site.function.name == "__init__" for site in sync.trail[1:]) and not is_stable(sync.ref):
+            if any(site.function.name == "__init__" for site in sync.chain[1:]) and not is_stable(sync.ref):
                 continue
             assert sync.lock is not None
             wanted = _specific(project, function, sync.lock, sync.ref)
@@ -172,7 +172,7 @@ def _in_threads(project: Project, function: Function) -> Iterator[Sync]:
                     Hold(h.lock, translate(h.ref, target, arguments, function), site) for h in sync.holds
                 )
                 ref = translate(sync.ref, target, arguments, function)
-                yield sync._replace(ref=ref, holds=holds, trail=(site, *sync.trail))
+                yield sync._replace(ref=ref, holds=holds, chain=(site, *sync.chain))
 
 
 def _specific(project: Project, function: Function, lock: Lock, ref: Ref) -> Lock:
@@ -224,7 +224,7 @@ def _deadlocking(project: Project, choices: list[list[_Edge]]) -> list[_Edge] | 
             continue
         if all(one.gates.isdisjoint(other.gates) for one, other in itertools.combinations(edges, 2)):
             if not _is_single_threaded(project, edges) and project.feasibility.in_parallel(
-                *(e.sync.trail for e in edges)
+                *(e.sync.chain for e in edges)
             ):
                 return list(edges)
     return None
@@ -232,7 +232,7 @@ def _deadlocking(project: Project, choices: list[list[_Edge]]) -> list[_Edge] | 
 
 def _obscurity(edge: _Edge) -> tuple[int, int]:
     """The shortest and least conditional path is the easiest to believe."""
-    return len(edge.sync.trail), sum(len(site.event.context.guards) for site in edge.sync.trail)
+    return len(edge.sync.chain), sum(len(site.event.context.guards) for site in edge.sync.chain)
 
 
 def _is_within_one_object(edge: _Edge) -> bool | None:

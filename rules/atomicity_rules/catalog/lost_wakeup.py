@@ -7,8 +7,9 @@ from atomicity_analyzer.facts import Event, Op
 from atomicity_analyzer.linking.objects import Sync
 from atomicity_analyzer.sharing import conventions
 from atomicity_report.model import Finding, Fix
+from atomicity_rules.repairs import advice
 from atomicity_rules.rule import Rule
-from atomicity_rules.source import advice, wording
+from atomicity_rules.source import wording
 from atomicity_rules.source.signals import syncs_by_variable
 
 if TYPE_CHECKING:
@@ -76,14 +77,14 @@ class LostWakeup(Rule):
                     if looks and _is_blind(wait.event, clear.event, [look.event for look in looks]):
                         yield wording.finding(
                             self,
-                            clear.trail[0],
+                            clear.chain[0],
                             f"this can wipe the signal that `{change.variable}` changed",
                             variable=wait.variable,
                             label="cleared here",
                             related=[
-                                wording.place(looks[-1].trail[0], "last looked at here"),
-                                wording.place(wait.trail[0], "waits here"),
-                                wording.place(signal.trail[0], f"{signal.function.name}() signals here"),
+                                wording.place(looks[-1].chain[0], "last looked at here"),
+                                wording.place(wait.chain[0], "waits here"),
+                                wording.place(signal.chain[0], f"{signal.function.name}() signals here"),
                             ],
                             fix=Fix("clear the event right after the wait, and then look at the state"),
                         )
@@ -108,14 +109,14 @@ class LostWakeup(Rule):
                 how = "was tested before the lock was taken" if stale else "is not tested first"
                 yield wording.finding(
                     self,
-                    wait.trail[0],
+                    wait.chain[0],
                     f"an earlier notify of `{wait.variable}` is lost, since the condition {how}",
                     variable=wait.variable,
                     label="waits here",
                     severity="warning"
                     if stale or any(a.event.index > event.index for a in accesses)
                     else "note",
-                    related=[wording.place(signals[0].trail[0], "notified here")],
+                    related=[wording.place(signals[0].chain[0], "notified here")],
                     fix=Fix("under the lock, wait in a `while` loop that tests the condition"),
                 )
         elif not event.context.loops and inside[-1].key == "if":
@@ -127,12 +128,12 @@ class LostWakeup(Rule):
             edits = advice.source(project, function).if_to_while(inside[-1].line) if takes else ()
             yield wording.finding(
                 self,
-                wait.trail[0],
+                wait.chain[0],
                 f"another thread can use up a wake-up from `{wait.variable}`, and this does not test again",
                 variable=wait.variable,
                 label="waits here, under an `if`",
                 severity="warning" if takes else "note",
-                related=[wording.place(take.trail[0], "relies on the condition") for take in takes[:1]],
+                related=[wording.place(take.chain[0], "relies on the condition") for take in takes[:1]],
                 fix=Fix("test the condition with `while`", edits),
             )
 

@@ -51,7 +51,7 @@ class MultiColorSection(Rule):
                         variable=hold.lock,
                         label="taken here",
                         severity="note",
-                        related=[wording.place(use.trail[0], f"uses `{use.color.name}`") for use in used],
+                        related=[wording.place(use.chain[0], f"uses `{use.color.name}`") for use in used],
                         fix=Fix(
                             "give the data one color if it belongs together, or each color a lock of its own"
                         ),

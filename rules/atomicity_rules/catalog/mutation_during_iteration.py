@@ -10,8 +10,9 @@ from atomicity_analyzer.refs import DETACHED, last_name
 from atomicity_analyzer.sharing.sides import Reason
 from atomicity_analyzer.summaries import Summary
 from atomicity_report.model import Edit, Finding, Fix
+from atomicity_rules.repairs import advice
 from atomicity_rules.rule import Rule
-from atomicity_rules.source import advice, hazards, races, wording
+from atomicity_rules.source import hazards, races, wording
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
@@ -66,17 +67,17 @@ class MutationDuringIteration(Rule):
                         fix=Fix(_COPY, _listed(project, site)),
                     )
 
-    def _report(self, project: Project, loop: Access, rival: Access, reason: Reason) -> Finding:
+    def _report(self, project: Project, loop: Access, remote: Access, reason: Reason) -> Finding:
         # A table that only ever grows is most often a registry, filled while the program starts.
         same = (a for a in project.sharing.accesses[loop.variable] if len(a.inner) == len(loop.inner))
         churns = any(a.op in (Op.REMOVE, Op.DISCARD) and project.sharing.sides(a) for a in same)
         is_doubtful = (
             loop.kind == "list"
             or reason.kind == "owner"
-            or not (churns or rival.function.is_public and _takes_data(rival))
+            or not (churns or remote.function.is_public and _takes_data(remote))
         )
         harm = "skips items" if loop.kind == "list" else "raises RuntimeError"
-        verb = "removes from" if rival.op in REMOVALS else "changes"
+        verb = "removes from" if remote.op in REMOVALS else "changes"
         return wording.finding(
             self,
             loop.origin,
@@ -85,7 +86,7 @@ class MutationDuringIteration(Rule):
             label="iterated here, holding no lock",
             severity=races.severity(hazards.LIKELY if is_doubtful else hazards.CERTAIN, reason),
             region=wording.span(loop),
-            related=[wording.place(rival.origin, f"{rival.function.name}() {verb} it here")],
+            related=[wording.place(remote.origin, f"{remote.function.name}() {verb} it here")],
             reason=reason,
             fix=self._copy(project, loop),
         )

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from atomicity_analyzer.facts import Event, Function, Module, Op
-from atomicity_analyzer.linking.objects import Hold, Site, Sync, Trail
+from atomicity_analyzer.linking.objects import CallChain, Hold, Site, Sync
 from atomicity_analyzer.linking.variables import variable_at
 from atomicity_analyzer.operations import INSERTIONS
 from atomicity_analyzer.refs import Ref, is_stable, split_elements
@@ -53,14 +53,14 @@ class SelfDeadlock(Rule):
             for sync in summary.syncs:
                 for hold in sync.holds:
                     if hold.lock.kind in ("lock", "async-lock") and hold.site.event is not sync.event:
-                        trail = (
+                        chain = (
                             _import_that_asks(project, sync, hold)
                             if sync.action == "import"
                             else _asks(sync, hold)
                         )
                         taken = (hold.site,)
-                        if trail and project.feasibility.in_one_call(taken, sync.trail):
-                            yield self._report(hold, trail)
+                        if chain and project.feasibility.in_one_call(taken, sync.chain):
+                            yield self._report(hold, chain)
         for function, cause in project.derived(interrupters).items():
             yield from self._interrupting(project, function, cause)
         for function, body in project.bodies.items():
@@ -74,18 +74,18 @@ class SelfDeadlock(Rule):
             if sync.action != "acquire" or sync.kind != "lock" or sync.bounded or is_own:
                 continue
             if project.sharing.is_single_threaded(function) or not project.feasibility.in_one_call(
-                sync.trail
+                sync.chain
             ):
                 continue
             yield wording.finding(
                 self,
-                sync.trail[0],
+                sync.chain[0],
                 f"{cause} can run {function.name}() on a thread that already holds `{sync.lock}`",
                 variable=sync.lock,
                 label="asks for the lock",
                 # A finalizer's branch is often for an object that was not closed, which is itself a mistake.
-                severity="note" if any(site.event.context.guards for site in sync.trail) else "warning",
-                related=wording.along(sync.trail, "asked for here"),
+                severity="note" if any(site.event.context.guards for site in sync.chain) else "warning",
+                related=wording.along(sync.chain, "asked for here"),
                 fix=Fix("hand the work over through a `queue.SimpleQueue`, or make the lock an RLock"),
             )
             return
@@ -116,30 +116,30 @@ class SelfDeadlock(Rule):
                     fix=Fix("call it after releasing the lock"),
                 )
 
-    def _report(self, hold: Hold, trail: Trail) -> Finding:
+    def _report(self, hold: Hold, chain: CallChain) -> Finding:
         lock = hold.lock
         return wording.finding(
             self,
-            trail[0],
+            chain[0],
             f"`{lock}` is asked for again by the thread that holds it, which then waits forever",
             variable=lock,
-            label="asks for it again" if len(trail) == 1 else "this asks for it again",
-            related=[wording.place(hold.site, "taken here"), *wording.along(trail, "asked for again here")],
-            cycle=[Wait(f"{hold.site.function.qualname}()", str(lock), str(lock), wording.place(trail[-1]))],
+            label="asks for it again" if len(chain) == 1 else "this asks for it again",
+            related=[wording.place(hold.site, "taken here"), *wording.along(chain, "asked for again here")],
+            cycle=[Wait(f"{hold.site.function.qualname}()", str(lock), str(lock), wording.place(chain[-1]))],
             fix=Fix(
                 "do this after releasing the lock, use a helper that expects it held, or make it an RLock"
             ),
         )
 
 
-def _asks(sync: Sync, hold: Hold) -> Trail:
+def _asks(sync: Sync, hold: Hold) -> CallChain:
     if sync.action != "acquire" or sync.bounded or sync.lock != hold.lock:
         return ()
     if hold.lock.variable.scope not in ("module", "class") and not _same_object(sync.ref, hold.ref):
         return ()
     # Acquiring twice by hand is how a lock is used as a signal: another thread releases it.
-    is_signal = hold.site.event.op is Op.CALL and sync.trail[-1].event.op is Op.CALL and len(sync.trail) == 1
-    return () if is_signal else sync.trail
+    is_signal = hold.site.event.op is Op.CALL and sync.chain[-1].event.op is Op.CALL and len(sync.chain) == 1
+    return () if is_signal else sync.chain
 
 
 def _same_object(one: Ref, other: Ref) -> bool:
@@ -149,7 +149,7 @@ def _same_object(one: Ref, other: Ref) -> bool:
     return one == other or (len(one) > 1 and one[:-1] == other[:-1] and one[-1][0] != "[")
 
 
-def _import_that_asks(project: Project, sync: Sync, hold: Hold) -> Trail:
+def _import_that_asks(project: Project, sync: Sync, hold: Hold) -> CallChain:
     """The way from an import to a module body that needs the lock, itself or through a lazy `__getattr__`."""
     if hold.lock.variable.scope not in ("module", "class"):
         return ()
@@ -160,7 +160,7 @@ def _import_that_asks(project: Project, sync: Sync, hold: Hold) -> Trail:
                 needs += [(other, (Site(body, event),)) for other in project.summaries[lazy].syncs]  # type: ignore[misc]
         for other, prefix in needs:
             if other.action == "acquire" and other.lock == hold.lock and not other.bounded:
-                return (*sync.trail, *prefix, *other.trail)
+                return (*sync.chain, *prefix, *other.chain)
     return ()
 
 
@@ -195,5 +195,5 @@ def _public_taker(project: Project, function: Function, hold: Hold) -> Site | No
             if not any(access.writes for access in project.summaries[other].accesses):
                 for sync in project.bodies[other].syncs:
                     if sync.action == "acquire" and sync.lock == hold.lock and not sync.bounded:
-                        return sync.trail[0]
+                        return sync.chain[0]
     return None

@@ -89,7 +89,7 @@ class SharedScratch(Rule):
                 )
 
     def _swap(self, project: Project, store: Access, same: list[Access]) -> Finding | None:
-        if store.op is Op.ADD or len(store.trail) > 1:
+        if store.op is Op.ADD or len(store.chain) > 1:
             return None
         saved = {a.event.index: a for a in same if a.op in (Op.LOAD, Op.ITEM, Op.GET) and a.key == store.key}
         saved = {index: access for index, access in saved.items() if index < store.event.index}
@@ -141,7 +141,7 @@ class SharedScratch(Rule):
             or store.kind in THREAD_SAFE
         ):
             return None
-        if store.function.name == "__enter__" and len(store.trail) == 1:
+        if store.function.name == "__enter__" and len(store.chain) == 1:
             return self._parked_by_decorator(project, store)
         uses = [a for a in same if not a.writes and store.event.reaches(a.event)]
         if not uses or not (sides := project.sharing.sides(store)):
@@ -191,15 +191,15 @@ class SharedScratch(Rule):
         conflict = project.sharing.conflict(first, frozenset(), [first._replace(holds=())])
         if conflict is None:
             return None
-        related = [wording.place(last.trail[0], wording.did(last, verb))]
+        related = [wording.place(last.chain[0], wording.did(last, verb))]
         related += [
             wording.place(a.origin, text)
             for a, text in ((first, "set here"), (last, f"{verb} here"))
-            if a.trail[1:]
+            if a.chain[1:]
         ]
         return wording.finding(
             self,
-            first.trail[0],
+            first.chain[0],
             message,
             variable=first.variable,
             label=wording.did(first, "set"),
@@ -225,7 +225,7 @@ def _revisited(function: Function, summary: Summary) -> Iterator[list[Access]]:
         elif any(map(_is_plain_pop, same)):
             yield same
         elif not first.writes and last.event is not first.event:
-            own = [access for access in same if access.writes and len(access.trail) == 1]
+            own = [access for access in same if access.writes and len(access.chain) == 1]
             if len(own) > 1 and any(access.op in _SETS for access in own):
                 yield same
 
@@ -238,8 +238,8 @@ def _weight_of_pause(between: list[Event]) -> int:
 
 def _is_plain_pop(access: Access) -> bool:
     """A `pop()` whose result is dropped, so that it only undoes a push."""
-    function, event = access.trail[0]
-    if access.op is not Op.REMOVE or event.ref[-1:] != ("pop",) or event.arguments or access.trail[1:]:
+    function, event = access.chain[0]
+    if access.op is not Op.REMOVE or event.ref[-1:] != ("pop",) or event.arguments or access.chain[1:]:
         return False
     return not any(event.index in later.deps for later in function.events[event.index :])
 

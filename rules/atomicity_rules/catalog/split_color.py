@@ -70,19 +70,19 @@ class SplitColor(Rule):
         is_plain &= last_name(first.place) != last_name(second.place)
         return wording.finding(
             self,
-            second.trail[0],
+            second.chain[0],
             f"`{show(first.place)}` and `{show(second.place)}` always change together, but differ in color",
             variable=second.color.name,
             label=f"has the color `{second.color.name}`",
             severity="warning" if is_plain and (is_habit or are_related) else "note",
-            related=[wording.place(first.trail[0], f"has the color `{first.color.name}`")],
+            related=[wording.place(first.chain[0], f"has the color `{first.color.name}`")],
             fix=Fix("if they must agree with each other, give both one color"),
         )
 
 
 def _are_related(one: Use, other: Use) -> bool:
     """Whether both are made from one value, or the second from the first."""
-    events = one.trail[0].function.events
+    events = one.chain[0].function.events
     sources = [
         {index if index < 0 else events[index].ref for index in use.event.deps} for use in (one, other)
     ]

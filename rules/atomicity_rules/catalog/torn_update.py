@@ -8,8 +8,9 @@ from atomicity_analyzer.facts import Function, Op
 from atomicity_analyzer.linking.objects import Access, Lock
 from atomicity_analyzer.summaries import Summary
 from atomicity_report.model import Finding
+from atomicity_rules.repairs import advice
 from atomicity_rules.rule import Rule
-from atomicity_rules.source import advice, hazards, races, wording
+from atomicity_rules.source import hazards, races, wording
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
@@ -82,7 +83,7 @@ class TornUpdate(Rule):
         severity = races.severity(weight, conflict.reason)
         return wording.finding(
             self,
-            culprit[0].trail[0],
+            culprit[0].chain[0],
             message,
             variable=culprit[0].variable,
             label=f"{wording.did(culprit[0], verb)}, {wording.holding(culprit[0].holds)}",
@@ -90,10 +91,10 @@ class TornUpdate(Rule):
             region=region,
             related=[
                 wording.place(
-                    culprit[1].trail[0], f"`{culprit[1].variable}` is {wording.did(culprit[1], verb)}"
+                    culprit[1].chain[0], f"`{culprit[1].variable}` is {wording.did(culprit[1], verb)}"
                 ),
                 wording.place(
-                    other[0].trail[0], f"{other[0].function.name}() {'changes' if writing else 'uses'} both"
+                    other[0].chain[0], f"{other[0].function.name}() {'changes' if writing else 'uses'} both"
                 ),
             ],
             reason=conflict.reason,
@@ -123,7 +124,7 @@ def _combined_reads(function: Function, summary: Summary) -> Iterator[_Pair]:
 
 def _remembered_pairs(function: Function, summary: Summary) -> Iterator[_Pair]:
     """A memo of one entry: if an argument equals the last one, the last result is returned."""
-    reads = [access for access in summary.accesses if access.op is Op.LOAD and not access.trail[1:]]
+    reads = [access for access in summary.accesses if access.op is Op.LOAD and not access.chain[1:]]
     for result in function.events if len(reads) > 1 else ():
         if result.op is Op.RETURN and result.copies and result.context.guards:
             guard = result.context.guards[-1]

@@ -13,8 +13,9 @@ from atomicity_analyzer.regions import is_drain
 from atomicity_analyzer.sharing import conventions
 from atomicity_analyzer.sharing.sides import Reason
 from atomicity_report.model import Finding, Fix, Place
+from atomicity_rules.repairs import advice
 from atomicity_rules.rule import Rule
-from atomicity_rules.source import advice, hazards, races, wording
+from atomicity_rules.source import hazards, races, wording
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
@@ -137,7 +138,7 @@ class UnguardedAccess(Rule):
             variable=write.variable,
             label=f"changed here, {wording.holding(write.holds)}",
             region=region,
-            related=[wording.place(locked.trail[0], f"{locked.function.name}() {doing} here")],
+            related=[wording.place(locked.chain[0], f"{locked.function.name}() {doing} here")],
             reason=reason,
             fix=advice.hold_a_lock(project, write, region),
         )
@@ -145,7 +146,7 @@ class UnguardedAccess(Rule):
     def _stale_fills(self, project: Project) -> Iterator[Finding]:
         """A memo is emptied under a lock when its source changes, and filled without that lock."""
         for read, fill, guard in project.all_regions():
-            if not guard or fill.op is not Op.PUT or read.key != fill.key or fill.holds or fill.trail[1:]:
+            if not guard or fill.op is not Op.PUT or read.key != fill.key or fill.holds or fill.chain[1:]:
                 continue
             for clear in project.sharing.accesses.get(fill.variable, ()):
                 held = project.sharing.locks(clear) if clear.op is Op.CLEAR else frozenset()
@@ -188,7 +189,7 @@ def _is_excused(project: Project, write: Access, held: frozenset[Lock]) -> bool:
     locks = project.sharing.locks(write) | held
     if not any(project.sharing.belongs_with(lock, write.variable) for lock in held):
         return True
-    # A lock that other code also uses for this variable is a rival convention, not an oversight.
+    # A lock that other code also uses for this variable is a competing convention, not an oversight.
     others = (
         other for other in project.sharing.accesses[write.variable] if other.function is not write.function
     )

@@ -51,12 +51,12 @@ class UnmatchedSection(Rule):
                     acquire, lent = section.acquire, section.lent_at
                     yield wording.finding(
                         self,
-                        acquire.trail[0],
+                        acquire.chain[0],
                         f"`{acquire.lock}` is taken in {function.name}() and released in another subroutine",
                         variable=acquire.lock,
                         label="still held when the function exits",
                         severity="note",
-                        related=[wording.place(lent.trail[0], "ends its caller's hold")] if lent else [],
+                        related=[wording.place(lent.chain[0], "ends its caller's hold")] if lent else [],
                         fix=Fix(
                             "keep the lock, or use `color_temp_release` and `color_reacquire` with a color"
                         ),

@@ -89,7 +89,7 @@ class UnsafePublication(Rule):
                 other for other in setup if not any(index < 0 for index in other.deps) or other.op is Op.STORE
             ]
         else:
-            setup = [other for other in setup if len(other.trail) == 1 or other.place == store.place]
+            setup = [other for other in setup if len(other.chain) == 1 or other.place == store.place]
         # Storing a worker and then starting it is the right order.
         starts = {sync.event for sync in project.summaries[function].syncs if sync.action == "start"}
         setup = [other for other in setup if other.event not in starts]
@@ -106,7 +106,7 @@ class UnsafePublication(Rule):
                 store,
                 setup[-1],
                 f"`{store.variable}` is published before it is complete, and can be used half built",
-                conflict.rival,
+                conflict.remote,
                 conflict.reason,
                 races.severity(hazards.CERTAIN if is_lazy else hazards.LIKELY, conflict.reason),
                 "build it in a local, and assign it last",
@@ -136,16 +136,16 @@ class UnsafePublication(Rule):
             loads = (access for access in project.sharing.accesses[flag.variable] if access.op is Op.LOAD)
             checks = (check for check in loads if _trusts(project, check, data))
             if conflict := project.sharing.conflict(flag, _held_over(project, flag, data), checks):
-                is_lazy = conflict.rival.function is flag.function
+                is_lazy = conflict.remote.function is flag.function
                 yield self._report(
                     flag,
                     data,
                     f"`{flag.variable}` is set before `{data.variable}` is ready, and is trusted",
-                    conflict.rival,
+                    conflict.remote,
                     conflict.reason,
                     races.severity(hazards.CERTAIN if is_lazy else hazards.LIKELY, conflict.reason),
                     f"set `{wording.spelled(flag)}` last",
-                    conflict.rival.event.line if is_lazy else flag.event.line,
+                    conflict.remote.event.line if is_lazy else flag.event.line,
                 )
                 return
 
@@ -253,7 +253,7 @@ class UnsafePublication(Rule):
                         continue
                     yield wording.finding(
                         self,
-                        signal.trail[0],
+                        signal.chain[0],
                         f"`{signal.variable}` is set before `{store.variable}` is ready, and is trusted",
                         variable=store.variable,
                         label="made visible here",
@@ -288,7 +288,7 @@ class UnsafePublication(Rule):
                     variable = project.resolver.classes.variable(owner, event.ref[-1], False)
                     yield wording.finding(
                         self,
-                        start.trail[0],
+                        start.chain[0],
                         f"the thread starts before `{variable}` is assigned, and may read it first",
                         variable=variable,
                         label="started here",
@@ -314,14 +314,14 @@ class UnsafePublication(Rule):
     ) -> Finding:
         return wording.finding(
             self,
-            first.trail[0],
+            first.chain[0],
             message,
             variable=first.variable,
             label=wording.did(first, "made visible"),
             severity=severity,
             region=(min(from_line, first.event.line), last.event.end_line),
             related=[
-                wording.place(last.trail[0], wording.did(last, "completed")),
+                wording.place(last.chain[0], wording.did(last, "completed")),
                 wording.place(reader.origin, f"another thread gets it here, {wording.holding(reader.holds)}"),
             ],
             reason=reason,
@@ -337,17 +337,17 @@ def _publications(function: Function, summary: Summary) -> Iterator[tuple[str, A
             store.op in (Op.PUT, Op.ADD)
             and store.kind in CONTAINERS
             and not store.inner
-            and not store.trail[1:]
+            and not store.chain[1:]
         ):
             if store.event.context.loops or any(other.op is Op.CLEAR for other in writes[:position]):
                 yield "table", store
         if store.op not in (Op.STORE, Op.PUT):
             continue
         value, later = store.event.value, writes[position + 1 :]
-        if len(store.trail) == 1 and value[-1][0] == "(":
+        if len(store.chain) == 1 and value[-1][0] == "(":
             if any(other.place[: len(store.place)] == store.place for other in later):
                 yield "object", store
-        elif len(store.trail) == 1 and value == ("=True",) and store.op is Op.STORE and later:
+        elif len(store.chain) == 1 and value == ("=True",) and store.op is Op.STORE and later:
             yield "flag", store
         if store.op is Op.PUT and store.event.context.guards and position:
             if any(a.op is Op.ITEM and a.variable == store.variable for a in summary.accesses):

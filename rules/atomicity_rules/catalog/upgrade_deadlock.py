@@ -9,8 +9,9 @@ from atomicity_analyzer.linking.objects import Access
 from atomicity_analyzer.operations import BINDINGS
 from atomicity_analyzer.refs import is_stable, show
 from atomicity_report.model import Finding, Fix
+from atomicity_rules.repairs import advice
 from atomicity_rules.rule import Rule
-from atomicity_rules.source import advice, races, wording
+from atomicity_rules.source import races, wording
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
@@ -82,19 +83,19 @@ class UpgradeDeadlock(Rule):
         target = wording.spelled(read) + (f"[{read.key}]" if read.op in (Op.ITEM, Op.GET) else "")
         comment = f"# atomicity: acquire {target}"
         is_visible = read.place[0][0] in "pcg" and is_stable(read.place) and not read.inner
-        if len(read.trail) > 1 and is_visible:
+        if len(read.chain) > 1 and is_visible:
             comment = f"# atomicity: acquire {show(read.place)}"
         edits = (
             advice.source(project, function).comment_before(read.event.line, comment) if is_visible else ()
         )
         return wording.finding(
             self,
-            read.trail[0],
+            read.chain[0],
             f"under MAMA, two tasks can both read-lock `{read.variable}` and then both need to write it",
             variable=read.variable,
             label=wording.did(read, "read-locked"),
             region=wording.span(read, write),
-            related=[wording.place(write.trail[0], wording.did(write, "upgraded"))],
+            related=[wording.place(write.chain[0], wording.did(write, "upgraded"))],
             reason=conflict.reason,
             fix=Fix(f"take the write lock first: `{comment}` above line {read.event.line}", edits),
         )

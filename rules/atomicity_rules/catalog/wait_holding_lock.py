@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from atomicity_analyzer.facts import Event, Function, Op
-from atomicity_analyzer.linking.objects import Lock, Sync, Trail
+from atomicity_analyzer.linking.objects import CallChain, Lock, Sync
 from atomicity_analyzer.local import control_deps
 from atomicity_report.model import Finding, Fix
 from atomicity_rules.rule import Rule
@@ -64,18 +64,18 @@ class WaitHoldingLock(Rule):
                     if (
                         need
                         and not _has_handshake(project, wait)
-                        and project.feasibility.in_parallel(wait.trail, need)
+                        and project.feasibility.in_parallel(wait.chain, need)
                     ):
                         yield wording.finding(
                             self,
-                            wait.trail[0],
+                            wait.chain[0],
                             f"this {_WAITS[wait.kind]} holding `{hold.lock}`, which the other side needs",
                             variable=hold.lock,
                             label=f"waits here, holding `{hold.spelling}`",
                             severity="note" if wait.bounded and wait.kind != "executor" else "warning",
                             related=[
                                 wording.place(hold.site, "taken here"),
-                                *wording.along(wait.trail, "waits here"),
+                                *wording.along(wait.chain, "waits here"),
                                 *wording.along(need, "the other side asks for the lock here"),
                             ],
                             fix=Fix(f"release `{hold.spelling}` before waiting"),
@@ -84,7 +84,7 @@ class WaitHoldingLock(Rule):
 
 def _has_handshake(project: Project, wait: Sync) -> bool:
     """Whether the wait is made only once the thread has said, in a variable, that it is on its way out."""
-    function, event = wait.trail[-1]
+    function, event = wait.chain[-1]
     deciding = control_deps(function, event)
     tested = {
         a.variable for a in project.bodies[function].accesses if a.event.index in deciding and a.op is Op.LOAD
@@ -95,7 +95,7 @@ def _has_handshake(project: Project, wait: Sync) -> bool:
     return any(a.variable in tested and a.origin.event.value == ("=True",) and a.holds for a in said)
 
 
-def _needed_by_other_side(project: Project, wait: Sync, lock: Lock) -> Trail:
+def _needed_by_other_side(project: Project, wait: Sync, lock: Lock) -> CallChain:
     if wait.kind == "executor" and wait.bounded:
         return ()
     if wait.kind in ("thread", "future", "executor"):
@@ -110,32 +110,32 @@ def _needed_by_other_side(project: Project, wait: Sync, lock: Lock) -> Trail:
         for sync in project.derived(syncs_by_variable).get(wait.variable, ())
         if (sync.action == "signal" or waits_too) and not project.callers.is_building(sync.function)
         if wait.kind != "queue"
-        or (sync.event.ref[-1] == "task_done") == (wait.trail[-1].event.ref[-1] == "join")
-        if waits_too or sync.function is not wait.trail[-1].function
+        or (sync.event.ref[-1] == "task_done") == (wait.chain[-1].event.ref[-1] == "join")
+        if waits_too or sync.function is not wait.chain[-1].function
     ]
     needs = [_on_the_way(project, signal, lock) for signal in signals]
     return needs[0] if needs and all(needs) else ()
 
 
-def _acquires(project: Project, function: Function, lock: Lock, before: Event | None) -> Trail:
+def _acquires(project: Project, function: Function, lock: Lock, before: Event | None) -> CallChain:
     for sync in project.summaries[function].syncs if function in project.summaries else ():
         if sync.action == "acquire" and sync.lock == lock and not sync.bounded:
             if before is None or sync.event.reaches(before):
-                return sync.trail
+                return sync.chain
     return ()
 
 
-def _on_the_way(project: Project, signal: Sync, lock: Lock) -> Trail:
+def _on_the_way(project: Project, signal: Sync, lock: Lock) -> CallChain:
     if lock in project.callers.locks(signal.function):
-        return signal.trail
+        return signal.chain
     return _acquires(project, signal.function, lock, signal.event)
 
 
-def _reentered_by_jobs(project: Project, wait: Sync, lock: Lock) -> Trail:
+def _reentered_by_jobs(project: Project, wait: Sync, lock: Lock) -> CallChain:
     """An executor that runs its users' callables: a job may well submit another, through the same lock."""
-    owner = wait.trail[-1].function.owner
+    owner = wait.chain[-1].function.owner
     for function, call in project.resolver.index.get("calls", None, "submit"):
-        if function.owner is owner and function.is_public and call.ref[:-1] == wait.trail[-1].event.ref[:-1]:
+        if function.owner is owner and function.is_public and call.ref[:-1] == wait.chain[-1].event.ref[:-1]:
             if any(index < 0 for index in call.arguments[0].deps):
                 return _acquires(project, function, lock, call)
     return ()

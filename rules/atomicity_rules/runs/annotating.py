@@ -1,11 +1,13 @@
-"""Writes a MAMA annotation as an edit: a comment, or a call where the module imports `atomicity`."""
+"""Finds the expression that a MAMA annotation must name, for an access that a run made."""
 
 import ast
 
 from atomicity_model.sites import Site
 from atomicity_report.model import Edit
+from atomicity_rules.repairs.editing import source_of
+from atomicity_rules.repairs.mama import annotate
 from atomicity_rules.runs.case import Case, container_node
-from atomicity_rules.runs.syntax import Point, Source, point_of_site
+from atomicity_rules.runs.syntax import Point, point_of_site
 
 
 def _is_repeatable(node: ast.AST) -> bool:
@@ -54,53 +56,6 @@ def annotation(case: Case, verb: str, site: Site, scope: str) -> tuple[str, tupl
         return f"call `atomicity.mama.{verb}()` on it {side} {case.where(site)}", ()
     point, target = found
     source, statement = point.source, point.statement
-    comment = f"# atomicity: {verb} {source.text(target)}"
-    path = case.path(source.path)
-    first_line = source.lines[statement.lineno - 1]
-    starts_line = not first_line.encode()[: statement.col_offset].strip()
-    indent = first_line[: len(first_line) - len(first_line.lstrip())]
-    text = _call(source, verb, target) or comment
-    is_elif = first_line.lstrip().startswith("elif")
-
-    if verb == "acquire":
-        line = _chain_start(source, statement).lineno if is_elif else statement.lineno
-        edit = Edit(path, line, 1, line, 1, f"{indent}{text}\n", source.lines[line - 1])
-        return f"add `{text}` before {path}:{line}", (edit,)
-
-    header = getattr(statement, "test", None) or getattr(statement, "iter", None)
-    line = (header or (point.node if hasattr(statement, "body") else statement)).end_lineno or site.line
-    anchor = source.lines[line - 1]
-    end = len(anchor) + 1
-    is_simple = isinstance(statement, ast.Assign | ast.AugAssign | ast.AnnAssign | ast.Expr | ast.Delete)
-    if text != comment and is_simple and starts_line:
-        return f"add `{text}` after {path}:{line}", (
-            Edit(path, line, end, line, end, f"\n{indent}{text}", anchor),
-        )
-    edits = () if anchor.endswith("\\") else (Edit(path, line, end, line, end, f"  {comment}", anchor),)
-    return f"add `{comment}` at the end of {path}:{line}", edits
-
-
-def _chain_start(source: Source, statement: ast.stmt) -> ast.stmt:
-    while source.lines[statement.lineno - 1].lstrip().startswith("elif"):
-        parent = source.parents[statement]
-        assert isinstance(parent, ast.If)
-        statement = parent
-    return statement
-
-
-def _call(source: Source, verb: str, target: ast.expr) -> str:
-    prefix = ""
-    for statement in source.tree.body:
-        for alias in statement.names if isinstance(statement, ast.Import | ast.ImportFrom) else ():
-            if isinstance(statement, ast.ImportFrom):
-                if (statement.module, alias.name) == ("atomicity", "mama"):
-                    prefix = alias.asname or "mama"
-            elif alias.name == "atomicity" and not prefix:
-                prefix = f"{alias.asname or 'atomicity'}.mama"
-    if not prefix or isinstance(target, ast.Name):
-        return ""
-    if isinstance(target, ast.Attribute):
-        private = target.attr.startswith("__")  # a string is not mangled
-        return "" if private else f'{prefix}.{verb}({source.text(target.value)}, "{target.attr}")'
-    assert isinstance(target, ast.Subscript)
-    return f"{prefix}.{verb}({source.text(target.value)}, {source.text(target.slice)})"
+    start = statement.lineno, source.column(statement.lineno, statement.col_offset)
+    editor = source_of(case.path(source.path), "\n".join(source.lines))
+    return annotate(editor, verb, source.text(target), start, point.node.end_lineno or site.line)

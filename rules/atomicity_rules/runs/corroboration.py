@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from atomicity_report.merge import merge_findings, same_cause
 from atomicity_report.model import Finding
+from atomicity_rules.repairs.locks import hold_lock
 from atomicity_rules.runs.findings import deserves_corroboration
 from atomicity_rules.settings import Settings
 from atomicity_rules.source.engine import SourceChecker
-from atomicity_rules.source.fixes import hold_lock
 
 _MENDED_BY_A_LOCK = ("lost-update", "check-then-act", "unguarded-access", "torn-update")
 

@@ -9,8 +9,8 @@ from atomicity_analyzer.facts import Function, Module
 from atomicity_analyzer.operations import BINDINGS
 from atomicity_analyzer.refs import is_stable, show
 from atomicity_report.model import Finding, Fix, Place
+from atomicity_rules.repairs.colorama import Editor, editor_for
 from atomicity_rules.source import wording
-from atomicity_rules.source.color_edits import Editor, editor_for
 
 if TYPE_CHECKING:
     from atomicity_analyzer.colors.sections import Sections, Use
@@ -43,16 +43,16 @@ def editor(project: Project, module: Module) -> Editor:
 
 
 def target(use: Use) -> str:
-    """The data as the function at the top of the use's trail can name it, or ""."""
+    """The data as the function at the top of the use's chain can name it, or ""."""
     return show(use.place) if use.place[0][0] in "pcg" and is_stable(use.place) else ""
 
 
 def is_object(use: Use) -> bool:
-    return use.kind == "check" or use.trail[-1].event.op not in BINDINGS
+    return use.kind == "check" or use.chain[-1].event.op not in BINDINGS
 
 
 def inside(use: Use, message: str) -> list[Place]:
-    return [] if use.is_own else [wording.place(use.trail[-1], message)]
+    return [] if use.is_own else [wording.place(use.chain[-1], message)]
 
 
 def is_driver(project: Project, function: Function) -> bool:
@@ -91,14 +91,14 @@ def split_sections(rule: Rule, project: Project) -> Iterator[Finding]:
                 region = one.event.line, other.event.end_line
                 yield wording.finding(
                     rule,
-                    one.trail[0],
+                    one.chain[0],
                     f"{function.name}() uses the color `{one.color.name}` in two critical sections",
                     variable=show(one.place),
                     label=f"used here, holding `{first.spelling}`",
                     severity="warning" if flowing else "note",
                     region=region,
                     related=[
-                        wording.place(other.trail[0], f"and here, after taking `{second.spelling}` anew")
+                        wording.place(other.chain[0], f"and here, after taking `{second.spelling}` anew")
                     ],
                     fix=Fix(f"keep one hold of `{first.spelling}` over {wording.lines(*region)}"),
                 )

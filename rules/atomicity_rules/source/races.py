@@ -11,8 +11,8 @@ from atomicity_analyzer.refs import is_stable, last_name
 from atomicity_analyzer.regions import Region
 from atomicity_analyzer.sharing.sides import Reason
 from atomicity_report.model import Finding, Fix, Place, Severity
+from atomicity_rules.repairs.advice import covers, hold_a_lock
 from atomicity_rules.source import wording
-from atomicity_rules.source.advice import covers, hold_a_lock
 from atomicity_rules.source.hazards import CERTAIN, LIKELY, Hazard, hazard_of
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ _THREAD_IDENTITIES = ("get_ident", "current_thread", "currentThread", "get_nativ
 class Race(NamedTuple):
     region: Region
     hazard: Hazard
-    rival: Access
+    remote: Access
     reason: Reason
     severity: Severity
 
@@ -49,8 +49,8 @@ def _find_races(project: Project) -> list[Race]:
         hazard = hazard_of(project, region)
         if hazard is None or is_keyed_by_thread(region.function, read):
             continue
-        conflict = project.sharing.conflict(read, frozenset(), rivals(project, act, hazard.undone_by))
-        if conflict and project.feasibility.in_one_call(read.trail, act.trail):
+        conflict = project.sharing.conflict(read, frozenset(), remotes(project, act, hazard.undone_by))
+        if conflict and project.feasibility.in_one_call(read.chain, act.chain):
             weight = hazard.weight - _may_be_partitioned(project, act, conflict.reason)
             found.append(Race(region, hazard, *conflict, severity(weight, conflict.reason)))
     return _without_echoes(found)
@@ -61,8 +61,8 @@ def _without_echoes(found: list[Race]) -> list[Race]:
     first: dict[object, Race] = {}
     for race in found:
         act = race.region.act
-        is_echo = race.hazard.verb == "set" and len(act.trail) > 2
-        first.setdefault((act.trail[1:], race.severity) if is_echo else id(race), race)
+        is_echo = race.hazard.verb == "set" and len(act.chain) > 2
+        first.setdefault((act.chain[1:], race.severity) if is_echo else id(race), race)
     return list(first.values())
 
 
@@ -70,7 +70,7 @@ def severity(weight: int, reason: Reason) -> Severity:
     return "warning" if weight >= CERTAIN or (weight == LIKELY and reason.is_strong) else "note"
 
 
-def rivals(project: Project, access: Access, matches: Callable[[Access], bool]) -> Iterator[Access]:
+def remotes(project: Project, access: Access, matches: Callable[[Access], bool]) -> Iterator[Access]:
     """The accesses to the same variable that match, beginning with this one if it does."""
     if matches(access):
         yield access
@@ -127,26 +127,26 @@ def _may_be_partitioned(project: Project, act: Access, reason: Reason) -> int:
 
 
 def report(rule: Rule, project: Project, race: Race, message: str, fix: Fix | None = None) -> Finding:
-    """A finding at the read, which shows the act, the rival and the evidence of sharing."""
+    """A finding at the read, which shows the act, the remote access and the evidence of sharing."""
     (read, act, guard), hazard = race.region, race.hazard
     region = wording.span(read, act, *hazard.also)
-    related: list[Place] = [wording.place(act.trail[0], wording.did(act, hazard.verb) + _under(act))]
+    related: list[Place] = [wording.place(act.chain[0], wording.did(act, hazard.verb) + _under(act))]
     for end, verb in ((read, "read"), (act, hazard.verb)):
-        if len(end.trail) > 1:
+        if len(end.chain) > 1:
             related.append(wording.place(end.origin, f"{verb} here"))
     notes = []
-    if race.rival.origin != act.origin:
+    if race.remote.origin != act.origin:
         notes.append(
-            f"{race.rival.function.name}() can change it in between, at {wording.where(race.rival.origin)}"
+            f"{race.remote.function.name}() can change it in between, at {wording.where(race.remote.origin)}"
         )
     if race.region.holds:
         notes.append(f"`{race.region.holds[0].spelling}` does not help: another thread holds a different one")
     did = "checked" if guard else "read"
-    if wording.place(read.trail[0]) == wording.place(act.trail[0]):
+    if wording.place(read.chain[0]) == wording.place(act.chain[0]):
         did += f" and {hazard.verb}"
     return wording.finding(
         rule,
-        read.trail[0],
+        read.chain[0],
         message,
         variable=read.variable,
         label=f"{wording.did(read, did)}, {wording.holding(read.holds)}",

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from atomicity_analyzer.linking.objects import Access, Hold, Lock, Site, Trail
+from atomicity_analyzer.linking.objects import Access, CallChain, Hold, Lock, Site
 from atomicity_analyzer.refs import show
 from atomicity_analyzer.sharing.sides import Reason
 from atomicity_report.model import Finding, Fix, Place, Severity, Stack, Wait
@@ -20,18 +20,18 @@ def place(site: Site, message: str = "") -> Place:
     return Place(function.module.path, event.line, event.column, message, end)
 
 
-def along(trail: Trail, message: str) -> list[Place]:
+def along(chain: CallChain, message: str) -> list[Place]:
     """The places of a chain of calls, with `message` at its end."""
     calls = [
-        place(site, f"calls {callee.function.name}()") for site, callee in zip(trail, trail[1:], strict=False)
+        place(site, f"calls {callee.function.name}()") for site, callee in zip(chain, chain[1:], strict=False)
     ]
-    return [*calls, place(trail[-1], message)]
+    return [*calls, place(chain[-1], message)]
 
 
-def stack(trail: Trail, held: Lock) -> Stack:
+def stack(chain: CallChain, held: Lock) -> Stack:
     """A chain of calls that is made holding a lock, innermost first."""
-    frames = tuple(place(site, site.function.qualname) for site in reversed(trail))
-    return Stack(title=f"{trail[0].function.qualname}()", frames=frames, locks=(str(held),))
+    frames = tuple(place(site, site.function.qualname) for site in reversed(chain))
+    return Stack(title=f"{chain[0].function.qualname}()", frames=frames, locks=(str(held),))
 
 
 def where(site: Site) -> str:
@@ -48,7 +48,7 @@ def span(*accesses: Access) -> tuple[int, int]:
 
 def spelled(access: Access) -> str:
     """The variable as the reader sees it on that line, or by its full name if a call hides it."""
-    visible = len(access.trail) == 1 and access.place[0][0] in "pcg"
+    visible = len(access.chain) == 1 and access.place[0][0] in "pcg"
     return show(access.place) if visible else str(access.variable)
 
 
@@ -59,7 +59,7 @@ def holding(holds: Iterable[Hold | Lock]) -> str:
 
 def did(access: Access, verb: str) -> str:
     """Such as "read here" or "read in get()"."""
-    return f"{verb} here" if len(access.trail) == 1 else f"{verb} in {access.origin.function.name}()"
+    return f"{verb} here" if len(access.chain) == 1 else f"{verb} in {access.origin.function.name}()"
 
 
 def finding(

@@ -6,10 +6,10 @@ from typing import NamedTuple
 from atomicity.policies.colorama.policy import Colorama
 from atomicity.policies.colorama.sections import Entry
 from atomicity_model.sites import Site
+from atomicity_rules.repairs.colorama import Editor, editor_for
 from atomicity_rules.runs.case import Case, container_node
 from atomicity_rules.runs.flow import Flow
 from atomicity_rules.runs.syntax import Point, Source, point_of_frame, point_of_site
-from atomicity_rules.source.color_edits import Editor, editor_for
 
 
 class Target(NamedTuple):

@@ -91,7 +91,7 @@ def _without_edit(case: Case, spans: Sequence[Span]) -> Repair:
 
 def _with_lock(case: Case, spans: Sequence[Span], variable: str) -> Repair | None:
     # It brings in the analyzer, which the process that runs the tests does without.
-    from atomicity_rules.source import fixes
+    from atomicity_rules.repairs import editing
 
     sources = [source for span in spans if (source := source_of(span.path))]
     if len(sources) < len(spans):
@@ -106,7 +106,7 @@ def _with_lock(case: Case, spans: Sequence[Span], variable: str) -> Repair | Non
     edits: list[Edit] = []
     guards = []
     for source, span in zip(sources, spans, strict=True):
-        editor = fixes.source_of(case.path(span.path), "\n".join(source.lines))
+        editor = editing.source_of(case.path(span.path), "\n".join(source.lines))
         wrapped = editor.wrap(span.first, span.last, lock)
         if not wrapped:
             return None

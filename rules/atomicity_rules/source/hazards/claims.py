@@ -62,7 +62,7 @@ def flag(project: Project, region: Region) -> Hazard | None:
         return None
     hazard = _once(project, region, "two threads can both pass the check of `{}` before either sets it")
     # Shutting down twice is usually harmless, in a way that starting twice is not.
-    is_ending = found or (len(act.trail) > 1 and bool(_ENDED.search(act.variable.name)))
+    is_ending = found or (len(act.chain) > 1 and bool(_ENDED.search(act.variable.name)))
     return (
         hazard._replace(weight=POSSIBLE) if hazard and is_ending and not _reports_success(region) else hazard
     )

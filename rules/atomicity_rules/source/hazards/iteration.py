@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 def loops(function: Function, summary: Summary) -> Iterator[Access]:
     """A function's own loops over built-in containers."""
-    return (a for a in summary.accesses if a.op is Op.ITERATE and a.kind in CONTAINERS and not a.trail[1:])
+    return (a for a in summary.accesses if a.op is Op.ITERATE and a.kind in CONTAINERS and not a.chain[1:])
 
 
 def disturbs(project: Project, other: Access, loop: Access) -> bool:
@@ -47,7 +47,7 @@ def disturbs(project: Project, other: Access, loop: Access) -> bool:
 
 def is_one_time(project: Project, write: Access) -> bool:
     """Whether a write is part of a set-up that ends by raising a flag, which readers wait for."""
-    function, event = write.trail[0]
+    function, event = write.chain[0]
     scopes = [
         (function, event),
         *((caller, call.event) for caller, call in project.callers.of.get(function, ())),

@@ -37,14 +37,14 @@ def vanishing(project: Project, region: Region) -> Hazard | None:
     if found is False or (found is None and read.op is not Op.SIZE and not _is_conjunct(region)):
         return None
     if read.op in (Op.CONTAINS, Op.GET, Op.ITEM):
-        if read.op is Op.ITEM and (len(read.trail) > 1 or act.op is Op.ITEM):
+        if read.op is Op.ITEM and (len(read.chain) > 1 or act.op is Op.ITEM):
             return None
         if read.key != act.key or (not act.kind and read.op is not Op.CONTAINS):
             return None
     elif (
         read.op not in (Op.LOAD, Op.SIZE)
         or act.kind not in CONTAINERS
-        or len(read.trail) > 1
+        or len(read.chain) > 1
         and read.op is Op.LOAD
     ):
         return None
@@ -104,15 +104,15 @@ def evicted(project: Project, region: Region) -> Hazard | None:
 def _is_conjunct(region: Region) -> bool:
     """Whether the act is in the branch of a test such as `if table.get(key) is mine:`."""
     assert region.guard is not None
-    return region.guard.arm and region.guard.kind == "branch" and len(region.read.trail) == 1
+    return region.guard.arm and region.guard.kind == "branch" and len(region.read.chain) == 1
 
 
 def nulling(project: Project, region: Region) -> Hazard | None:
     read, act, guard = region
     assert guard is not None
     if (
-        len(read.trail) > 1
-        or len(act.trail) > 1
+        len(read.chain) > 1
+        or len(act.chain) > 1
         # Where None is refused with an error, the race only changes which error it is.
         or guard.kind in ("maybe", "raised")
         or act.catches("AttributeError", "TypeError")

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def is_direct(region: Region) -> bool:
     """Whether passing the check all but ensures the act: it is in no further branch or handler."""
     assert region.guard is not None
-    first, *callees = (site.event.context.guards for site in region.act.trail)
+    first, *callees = (site.event.context.guards for site in region.act.chain)
     later = [guard for guard in first if guard.decision > region.guard.decision]
     return all(guard.kind in ("raised", "left") for guard in later) and not any(
         guard.kind not in ("raised", "left") for guards in callees for guard in guards
@@ -47,7 +47,7 @@ def overwrites(act: Access) -> Callable[[Access], bool]:
 def is_rechecked(project: Project, region: Region) -> bool:
     """Whether a nearer check guards the act: under its lock, or in the callee, which is judged itself."""
     act = region.act
-    for depth, (function, event) in enumerate(act.trail):
+    for depth, (function, event) in enumerate(act.chain):
         for other in project.regions.get(function, ()):
             if other.guard and other.act.event is event and other.act.variable == act.variable:
                 if depth or (other.holds and other.read is not region.read and not region.holds):

@@ -53,7 +53,7 @@ def update(project: Project, region: Region) -> Hazard | None:
     if any(
         other.event is read.event and other.writes
         for other in same_variable(project, read)
-        if len(read.trail) > 1
+        if len(read.chain) > 1
     ):
         # A call that both reads and fills, such as a memoized function, is no plain getter.
         return None
@@ -73,7 +73,7 @@ def update(project: Project, region: Region) -> Hazard | None:
 def _is_arithmetic(read: Access, act: Access) -> bool:
     """Whether an operator or a display builds the new value. A call may give the same each time."""
     refs = [act.event.value]
-    if len(act.trail) > 1 and act.event.op is Op.CALL:
+    if len(act.chain) > 1 and act.event.op is Op.CALL:
         refs = [argument.ref for argument in act.event.arguments if read.event.index in argument.deps]
     return any(
         ref == COMPUTED or ref[0] in ("t:int", "t:list", "t:dict", "t:set", "t:str") for ref in refs if ref
@@ -84,13 +84,13 @@ def _is_folded(read: Access, act: Access) -> bool:
     """Whether a call combines the old value with something else, as in `self.peak = max(self.peak, size)`."""
     calls = (act.function.events[index] for index in act.event.copies if index >= 0)
     inputs = (len(call.arguments) + (call.ref[:-1] == read.place) for call in calls)
-    return len(read.trail + act.trail) == 2 and all(count > 1 for count in inputs)
+    return len(read.chain + act.chain) == 2 and all(count > 1 for count in inputs)
 
 
 def is_computed(project: Project, read: Access, act: Access) -> bool:
     """Whether the written value is made from the one that was read, rather than being that value."""
     index = read.event.index
-    if len(act.trail) == 1 or act.event.op is not Op.CALL:
+    if len(act.chain) == 1 or act.event.op is not Op.CALL:
         return index not in act.event.copies
     given = [argument.ref for argument in act.event.arguments if index in argument.deps]
     return any(ref[0][0] in "?t" or (ref[-1][0] == "(" and ref[-1] != f"({index}") for ref in given)

@@ -6,37 +6,14 @@ import ast
 import functools
 import re
 from collections.abc import Iterator
-from pathlib import Path
 
-from atomicity_analyzer.linking.library import KINDS, MUTEXES
 from atomicity_analyzer.syntax.parse import parse, room_to_recurse
-from atomicity_analyzer.text import SourceError, decode, normalize
+from atomicity_analyzer.text import SourceError
 from atomicity_model.directives import STRING_OR_COMMENT
-from atomicity_report.files import project_path
-from atomicity_report.model import Edit, Fix
-from atomicity_rules.source.wording import lines as line_words
+from atomicity_report.model import Edit
 
 _SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 _MARGIN = re.compile(r"[ \t\f]*")
-
-
-def hold_lock(
-    path: Path, first: int, last: int, *, root: Path, lock: str | None = None, text: str | None = None
-) -> Fix | None:
-    """Wrap the statements on some lines in `with lock:`.
-
-    Without `lock`, it is the only lock of the enclosing class, or else of the module. None if that would
-    be a guess, or if holding a lock there could itself be a bug.
-    """
-    try:
-        source = Source(
-            project_path(path, root), decode(path.read_bytes()) if text is None else normalize(text)
-        )
-        lock = lock or source.only_lock(first, last)
-        edits = source.wrap(first, last, lock) if lock else ()
-    except (OSError, SourceError):
-        return None
-    return Fix(f"hold `{lock}` over {line_words(first, last)}", edits, unsafe=True) if edits else None
 
 
 @functools.lru_cache(maxsize=32)
@@ -47,62 +24,77 @@ def source_of(path: str, text: str) -> Source:
 
 class Source:
     def __init__(self, path: str, text: str) -> None:
-        self._path = path
-        self._text = text
-        self._lines = text.split("\n")
+        self.path = path
+        self.text = text
+        self.lines = text.split("\n")
         self._wrapped: dict[tuple[int, int, str], tuple[Edit, ...]] = {}
 
     @functools.cached_property
-    def _tree(self) -> ast.Module:
-        with room_to_recurse():
-            return parse(self._text, quickly=True)
+    def tree(self) -> ast.Module:
+        """Empty if the text does not parse, so that advice comes without edits."""
+        try:
+            with room_to_recurse():
+                return parse(self.text, quickly=True)
+        except SourceError:
+            return ast.Module([], [])
 
     def insert(self, line: int, column: int, text: str) -> Edit:
         return self.replace(line, column, line, column, text)
 
     def replace(self, line: int, column: int, end_line: int, end_column: int, text: str) -> Edit:
-        return Edit(self._path, line, column, end_line, end_column, text, self._lines[line - 1])
+        return Edit(self.path, line, column, end_line, end_column, text, self.lines[line - 1])
 
     def line(self, number: int) -> str:
-        return self._lines[number - 1]
+        return self.lines[number - 1]
 
-    def _margin(self, line: int) -> str:
-        found = _MARGIN.match(self._lines[line - 1])
+    def margin(self, line: int) -> str:
+        found = _MARGIN.match(self.lines[line - 1])
         return found[0].rpartition("\f")[2] if found else ""
 
-    def _enclosing(self, first: int, last: int) -> tuple[list[ast.stmt], list[ast.stmt]]:
+    def enclosing(self, first: int, last: int) -> tuple[list[ast.stmt], list[ast.stmt]]:
         """The fewest whole statements of one block that cover the lines, and the statements around them."""
         around: list[ast.stmt] = []
-        chosen = _covering(self._tree.body, first, last)
+        chosen = _covering(self.tree.body, first, last)
         while len(chosen) == 1:
             inner = (_covering(block, first, last) for block in _blocks(chosen[0]))
-            deeper = next((found for found in inner if found and self._starts_line(found[0])), None)
+            deeper = next((found for found in inner if found and self.starts_line(found[0])), None)
             if deeper is None:
                 break
             around.append(chosen[0])
             chosen = deeper
         return chosen, around
 
-    def _starts_line(self, statement: ast.stmt) -> bool:
-        line = self._lines[statement.lineno - 1]
-        return not line[: statement.col_offset].strip() and not re.match(r"\s*elif\b", line)
+    def around(self, line: int) -> list[ast.stmt]:
+        """The statements that include a line, outermost first."""
+        found: list[ast.stmt] = []
+        pending = _covering(self.tree.body, line, line)
+        for statement in pending:
+            found.append(statement)
+            pending += (inner for block in _blocks(statement) for inner in _covering(block, line, line))
+        return found
 
-    def only_lock(self, first: int, last: int) -> str | None:
-        _, around = self._enclosing(first, last)
-        tree = self._tree
-        for outer, inner in reversed(list(zip(around, around[1:], strict=False))):
-            if isinstance(outer, ast.ClassDef) and isinstance(inner, ast.FunctionDef) and inner.args.args:
-                names = set(
-                    _lock_names(tree, [node for node in ast.walk(outer) if isinstance(node, ast.stmt)])
-                )
-                is_static = any(
-                    ast.unparse(d) in ("staticmethod", "classmethod") for d in inner.decorator_list
-                )
-                if names:
-                    usable = len(names) == 1 and not is_static and inner.name != "__init__"
-                    return f"{inner.args.args[0].arg}.{names.pop()}" if usable else None
-        names = set(_lock_names(tree, tree.body))
-        return names.pop() if len(names) == 1 else None
+    def append(self, line: int, text: str) -> Edit:
+        return self.insert(line, len(self.line(line)) + 1, text)
+
+    def above(self, statement: ast.stmt, text: str) -> Edit:
+        """A line of its own, above a statement that starts its line."""
+        return self.insert(statement.lineno, 1, f"{self.margin(statement.lineno)}{text}\n")
+
+    def api(self, name: str) -> str:
+        """How the file names a module of `atomicity`, or "" if it does not import it."""
+        through_package = ""
+        for node in self.tree.body:
+            for alias in node.names if isinstance(node, ast.Import | ast.ImportFrom) else ():
+                if isinstance(node, ast.ImportFrom):
+                    if (node.module, alias.name) == ("atomicity", name):
+                        return alias.asname or name
+                elif alias.name == "atomicity" and not through_package:
+                    through_package = f"{alias.asname or 'atomicity'}.{name}"
+        return through_package
+
+    def starts_line(self, statement: ast.stmt) -> bool:
+        line = self.lines[statement.lineno - 1]
+        return not line[: statement.col_offset].strip() and not re.match(r"\s*elif\b", line)
 
     def wrap(self, first: int, last: int, lock: str) -> tuple[Edit, ...]:
         if (first, last, lock) not in self._wrapped:
@@ -110,12 +102,12 @@ class Source:
         return self._wrapped[first, last, lock]
 
     def _wrap(self, first: int, last: int, lock: str) -> tuple[Edit, ...]:
-        chosen, around = self._enclosing(first, last)
+        chosen, around = self.enclosing(first, last)
         if (
             not chosen
             or not around
             or isinstance(around[-1], ast.ClassDef)
-            or not self._starts_line(chosen[0])
+            or not self.starts_line(chosen[0])
         ):
             return ()
         headers = [item for node in around if isinstance(node, ast.With) for item in node.items]
@@ -126,13 +118,13 @@ class Source:
             if isinstance(node, ast.Name | ast.Attribute) and ast.unparse(node) == lock:
                 return ()
         start, end = chosen[0].lineno, chosen[-1].end_lineno or 0
-        margin = self._margin(start)
+        margin = self.margin(start)
         step = self._step(margin, around[-1])
         header = self.insert(start, 1, f"{margin}with {lock}:\n{step}")
         return (header, *self._indent(start + 1, end, step)) if "\f" not in self.line(start) else ()
 
     def _step(self, margin: str, parent: ast.stmt) -> str:
-        step = margin.removeprefix(self._margin(parent.lineno))
+        step = margin.removeprefix(self.margin(parent.lineno))
         return step if len(set(margin)) == 1 and step else margin[:1] * 4
 
     def _indent(self, first: int, last: int, step: str) -> Iterator[Edit]:
@@ -140,7 +132,7 @@ class Source:
         for number in range(first, last + 1):
             if self.line(number).strip() and number not in quoted:
                 yield self.insert(
-                    number, self.line(number).rfind("\f", 0, len(self._margin(number)) + 2) + 2, step
+                    number, self.line(number).rfind("\f", 0, len(self.margin(number)) + 2) + 2, step
                 )
 
     @functools.cached_property
@@ -148,16 +140,16 @@ class Source:
         """Lines that start inside a string, where indentation would change its value."""
         quoted: set[int] = set()
         line, counted = 1, 0
-        for token in STRING_OR_COMMENT.finditer(self._text):
+        for token in STRING_OR_COMMENT.finditer(self.text):
             if breaks := token[0].count("\n"):
-                line += self._text.count("\n", counted, token.start())
+                line += self.text.count("\n", counted, token.start())
                 counted = token.start()
                 quoted.update(range(line + 1, line + breaks + 1))
         return quoted
 
     def acquire_to_with(self, acquire: int, release: int) -> tuple[Edit, ...]:
         """Turn `lock.acquire()` and `lock.release()`, each alone on its line of one block, into a `with`."""
-        chosen, around = self._enclosing(acquire, release)
+        chosen, around = self.enclosing(acquire, release)
         opening = re.fullmatch(r"(\s*)([\w.]+)\.acquire\(\)(\s*(?:#.*)?)", self.line(acquire))
         if (
             not opening
@@ -171,22 +163,22 @@ class Source:
         header = self.replace(
             acquire, opening.start(2) + 1, acquire, opening.start(3) + 1, f"with {opening[2]}:"
         )
-        body = self._indent(acquire + 1, release - 1, self._step(self._margin(acquire), around[-1]))
+        body = self._indent(acquire + 1, release - 1, self._step(self.margin(acquire), around[-1]))
         before = len(self.line(release - 1)) + 1
         return header, *body, self.replace(release - 1, before, release, len(self.line(release)) + 1, "")
 
     def comment_before(self, line: int, comment: str) -> tuple[Edit, ...]:
         """Put a comment on a line of its own, above the statement that includes `line`."""
-        chosen, _ = self._enclosing(line, line)
-        if not chosen or not self._starts_line(chosen[0]):
+        chosen, _ = self.enclosing(line, line)
+        if not chosen or not self.starts_line(chosen[0]):
             return ()
-        return (self.insert(chosen[0].lineno, 1, f"{self._margin(chosen[0].lineno)}{comment}\n"),)
+        return (self.above(chosen[0], comment),)
 
     def if_to_while(self, line: int) -> tuple[Edit, ...]:
         """Only for an `if` whose one statement is the wait, since anything else would be repeated too."""
-        chosen, _ = self._enclosing(line, line)
+        chosen, _ = self.enclosing(line, line)
         node = chosen[0] if chosen else None
-        if not isinstance(node, ast.If) or node.orelse or len(node.body) != 1 or not self._starts_line(node):
+        if not isinstance(node, ast.If) or node.orelse or len(node.body) != 1 or not self.starts_line(node):
             return ()
         return (self.replace(node.lineno, node.col_offset + 1, node.lineno, node.col_offset + 3, "while"),)
 
@@ -201,33 +193,3 @@ def _blocks(statement: ast.stmt) -> Iterator[list[ast.stmt]]:
         yield getattr(statement, name, [])
     for clause in (*getattr(statement, "handlers", ()), *getattr(statement, "cases", ())):
         yield clause.body
-
-
-def _lock_names(tree: ast.Module, statements: list[ast.stmt]) -> Iterator[str]:
-    """The names and attributes to which these statements assign a new mutex."""
-    imported = {
-        alias.asname or alias.name: f"{node.module}.{alias.name}"
-        if isinstance(node, ast.ImportFrom)
-        else alias.name
-        for node in tree.body
-        if isinstance(node, ast.Import | ast.ImportFrom)
-        for alias in node.names
-    }
-    for node in statements:
-        if (
-            isinstance(node, ast.Assign | ast.AnnAssign)
-            and isinstance(node.value, ast.Call)
-            and not node.value.args
-        ):
-            head, dot, rest = ast.unparse(node.value.func).partition(".")
-            target = node.targets[0] if isinstance(node, ast.Assign) else node.target
-            if KINDS.get(imported.get(head, "") + dot + rest) in MUTEXES:
-                if isinstance(target, ast.Attribute) or (
-                    isinstance(target, ast.Name) and not _is_local(tree, node)
-                ):
-                    yield target.attr if isinstance(target, ast.Attribute) else target.id
-
-
-def _is_local(tree: ast.Module, statement: ast.stmt) -> bool:
-    functions = (node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef))
-    return any(node.lineno <= statement.lineno <= (node.end_lineno or 0) for node in functions)

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from static.linting import lint, warnings, write
+from linting import lint, warnings, write
 
 COUNTER = """\
     class Counter:

@@ -10,7 +10,7 @@ from atomicity_analyzer.lowering.module import lower
 from atomicity_analyzer.syntax.cst_statements import parse_with_libcst
 from atomicity_analyzer.syntax.native import parse_natively
 from atomicity_analyzer.text import MAX_BYTES
-from static.linting import FIXTURES, lint, warnings
+from linting import FIXTURES, lint, warnings
 
 TEXT = """\
 # A tally of sizes.

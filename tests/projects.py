@@ -1,4 +1,4 @@
-"""Small projects and findings for the tests of this folder."""
+"""Small projects and findings for the tests of the rules, the report and the commands."""
 
 import json
 import os
@@ -9,7 +9,7 @@ from pathlib import Path
 
 from atomicity_report.model import Edit, Finding, Fix, Place, Stack, Step, Wait
 
-REPOSITORY = Path(__file__).parents[2]
+REPOSITORY = Path(__file__).parents[1]
 
 BANK = """\
 import threading

@@ -1,10 +1,12 @@
+"""Fixtures for the tests that run the commands on a small project."""
+
 import os
 
 import pytest
 
 from atomicity_cli.main import main
 from atomicity_rules.settings import load_settings
-from front.support import BANK, Result, write
+from projects import BANK, Result, write
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,7 @@ from pytest_lsp import ClientServerConfig, client_capabilities
 
 from atomicity_report.model import Edit, Fix, Report
 from atomicity_rules.last_run import save_last_run
-from front.support import BANK, COUNTER, THREADS, finding, witnessed, write
+from projects import BANK, COUNTER, THREADS, finding, witnessed, write
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 

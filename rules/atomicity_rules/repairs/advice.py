@@ -8,16 +8,14 @@ from atomicity_analyzer.facts import Class, Function, Module, Op
 from atomicity_analyzer.linking.objects import Access, Lock
 from atomicity_analyzer.refs import show
 from atomicity_report.model import Fix
+from atomicity_rules.repairs.editing import Source, source_of
 from atomicity_rules.source.wording import lines, where
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
-    from atomicity_rules.source.fixes import Source
 
 
 def source(project: Project, function: Function) -> Source:
-    from atomicity_rules.source.fixes import source_of
-
     return source_of(function.module.path, project.texts[function.module.path])
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from atomicity_rules.settings import Settings
 from atomicity_rules.source.engine import SourceChecker
 
-FIXTURES = Path(__file__).parents[2] / "fixtures" / "rules"
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "rules"
 
 
 def checker_for(root, use_cache=False, jobs=1, **settings):

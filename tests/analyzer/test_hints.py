@@ -7,7 +7,7 @@ import pytest
 
 from atomicity_analyzer.hints import hints_for
 from atomicity_model.hints import NO_HINTS
-from static.linting import write
+from linting import write
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from atomicity_report.formats import FORMATS
 from atomicity_report.model import Report
 from atomicity_report.storage import write_report
 from atomicity_rules.manual import manuals
-from front.support import BANK, REPOSITORY, finding, lock_fix, static, write
+from projects import BANK, REPOSITORY, finding, lock_fix, static, write
 
 
 def test_check_reports_and_gates(project, atomicity):

@@ -8,7 +8,7 @@ import pytest
 
 from atomicity_analyzer import loading
 from atomicity_analyzer.cache import Cache, digest
-from static.linting import FIXTURES, checker_for, warnings, write
+from linting import FIXTURES, checker_for, warnings, write
 
 RACY = "total = 0\ndef add():\n    global total\n    total += 1\n"
 FILES = {"a.py": RACY, "b.py": "\n" + RACY}

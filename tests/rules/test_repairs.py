@@ -5,7 +5,7 @@ import textwrap
 import pytest
 
 from atomicity_cli.main import main
-from static.linting import write
+from linting import write
 
 HEAD = """\
 import threading

@@ -12,7 +12,7 @@ import pytest
 from atomicity_report import formats
 from atomicity_report.model import Report
 from atomicity_rules.review import view_for
-from front.support import static, witnessed
+from projects import static, witnessed
 
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from front.support import REPOSITORY
+from projects import REPOSITORY
 
 NEOVIM_SESSION = """
 vim.cmd("edit bank.py")

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from atomicity_rules.catalog import all_rules
-from static.linting import FIXTURES, checker_for
+from linting import FIXTURES, checker_for
 
 OWN_RULES = [
     name

@@ -7,7 +7,7 @@ import pytest
 from atomicity_report.model import UserError
 from atomicity_rules.discovery import discover
 from atomicity_rules.settings import TABLE, load_settings
-from front.support import write
+from projects import write
 
 
 def test_defaults_are_plain_data_under_dotted_keys(settings):

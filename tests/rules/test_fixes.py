@@ -6,7 +6,7 @@ import pytest
 from atomicity_report.files import write_atomically
 from atomicity_report.model import Edit, Fix, UserError
 from atomicity_rules.fixes import apply_fixes
-from front.support import BANK, finding, lock_fix, write
+from projects import BANK, finding, lock_fix, write
 
 BODY = "".join(BANK.splitlines(keepends=True)[9:12])
 FIXED = BANK.replace(BODY, "        with self._lock:\n" + BODY.replace("        ", "            "))

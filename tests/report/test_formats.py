@@ -16,7 +16,7 @@ from atomicity_report.model import Entry, Fix, Place, Report, Stack, Step, UserE
 from atomicity_report.storage import read_report, write_report
 from atomicity_rules.review import view_for
 from atomicity_rules.settings import load_settings
-from front.support import BANK, REPOSITORY, finding, lock_fix, static, witnessed, write
+from projects import BANK, REPOSITORY, finding, lock_fix, static, witnessed, write
 
 AWKWARD = (
     "\n::error::x%0A</script><img src=x onerror=alert(1)>]]>&amp;'\"\x1b[2J\x00\x9b\u202e\udcff[a](b){0}"

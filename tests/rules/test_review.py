@@ -11,7 +11,7 @@ from atomicity_report.model import Place, Report, Scope
 from atomicity_report.outline import Outline
 from atomicity_rules.fixes import apply_fixes
 from atomicity_rules.review import exit_code, review, sift, update_baseline
-from front.support import BANK, finding, lock_fix, static, witnessed, write
+from projects import BANK, finding, lock_fix, static, witnessed, write
 
 READ = "        balance = self.balance\n"
 CHECKED = Scope(files=["bank.py"])

@@ -6,7 +6,7 @@ import json
 import pytest
 
 from atomicity_cli.main import main
-from static.linting import checker_for, write
+from linting import checker_for, write
 
 BANK = """\
 import threading

@@ -16,7 +16,7 @@ from atomicity_report.formats import FORMATS
 from atomicity_report.model import Report
 from atomicity_report.storage import write_report
 from atomicity_rules.last_run import load_last_run
-from front.support import BANK, COUNTER, REPOSITORY, THREADS, commit, finding, git, static, write
+from projects import BANK, COUNTER, REPOSITORY, THREADS, commit, finding, git, static, write
 
 NEW_RACE = BANK.replace(
     "    def withdraw", "    def charge(self, fee):\n        self.balance -= fee\n\n    def withdraw"

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import ast
-import functools
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import PurePath
 from typing import TYPE_CHECKING
 
-from atomicity_analyzer.syntax.native import parse_natively
+from atomicity_model.directives import spell
 from atomicity_report.model import Edit, Fix
+from atomicity_rules.repairs.editing import source_of
 
 if TYPE_CHECKING:
     from atomicity_analyzer.colors.inference import Group
@@ -21,7 +21,6 @@ _LOOPS = (ast.While, ast.For)
 _SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda, ast.ClassDef)
 
 
-@functools.lru_cache(maxsize=32)
 def editor_for(path: str, text: str) -> Editor:
     return Editor(path, text)
 
@@ -30,13 +29,7 @@ class Editor:
     """`target` is always an expression for the colored data, or "" if the function cannot name it."""
 
     def __init__(self, path: str, text: str) -> None:
-        self._path = path
-        self._lines = text.split("\n")
-        try:
-            self._tree = parse_natively(text)
-        except (SyntaxError, ValueError, RecursionError):  # for a newer Python: advice without edits
-            self._tree = ast.Module([], [])
-        self._statements = [node for node in ast.walk(self._tree) if isinstance(node, ast.stmt)]
+        self._source = source_of(path, text)
 
     def colorcheck(self, target: str, line: int, *, is_object: bool) -> Fix:
         text = self._spell("colorcheck", target, is_object)
@@ -54,8 +47,8 @@ class Editor:
         )
 
     def release_each_turn(self, target: str, line: int, *, is_object: bool) -> Fix:
-        """Before each pause of the loop around `line` or, if it has none, wherever a turn ends."""
-        loops = [node for node in self._around(line) if isinstance(node, _LOOPS)]
+        """Before each pause of the loop around `line` or, if it has none, wherever an iteration ends."""
+        loops = [node for node in self._source.around(line) if isinstance(node, _LOOPS)]
         if not loops:
             return self.release(target, line, is_object=is_object)
         loop, text = loops[-1], self._spell("release", target, is_object)
@@ -66,34 +59,32 @@ class Editor:
             last = loop.body[-1]
             skips = (node for node in inside if isinstance(node, ast.Continue))
             edits += [edit for node in skips for edit in self._before(node.lineno, text)]
-            if text and self._starts_line(last) and not isinstance(last, ast.Continue):
+            if text and self._source.starts_line(last) and not isinstance(last, ast.Continue):
                 end = last.end_lineno or last.lineno
-                edits.append(
-                    self._insert(end, len(self._lines[end - 1]) + 1, f"\n{self._margin(last)}{text}")
-                )
+                edits.append(self._source.append(end, f"\n{self._source.margin(last.lineno)}{text}"))
         advice = f"`{text}`" if text else "`colorama.color_release()`"
         return Fix(f"give the color up on each turn of the loop, with {advice}", tuple(edits))
 
     def color(self, group: Group, name: str = "", lines: Iterable[int] | None = None) -> Fix:
         """Write down an inferred color, or add some of its variables to the color called `name`."""
         if not name:
-            file = PurePath(self._path)
+            file = PurePath(self._source.path)
             module = file.parent.name if file.stem == "__init__" else file.stem
             owner = "self" if group.scope == "instance" else group.owner.rpartition(".")[2] or module
             name = re.sub(r"[^\w.-]", "_", f"{owner}.{group.name}")
-        comment = f"# atomicity: color {name}"
+        comment = spell("color", name)
         chosen = sorted({line for _, line in group.declared.values()} if lines is None else set(lines))
         edits = tuple(edit for line in chosen for edit in self._comment(line, comment))
         is_whole = len(edits) == len(chosen) and len(group.declared) == len(group.fields)
         return Fix(f"add `{comment}` where each is first assigned", edits if is_whole else ())
 
     def _comment(self, line: int, comment: str) -> tuple[Edit, ...]:
-        statement = self._around(line)[-1:]
+        statement = self._source.around(line)[-1:]
         if not statement or not isinstance(statement[0], ast.Assign | ast.AnnAssign):
             return ()
-        text = self._lines[line - 1]
+        text = self._source.line(line)
         if statement[0].lineno == statement[0].end_lineno and not text[statement[0].end_col_offset :].strip():
-            return (self._insert(line, len(text) + 1, f"  {comment}"),)
+            return (self._source.append(line, f"  {comment}"),)
         return self._before(line, comment)
 
     def _spell(self, verb: str, target: str, is_object: bool) -> str:
@@ -101,42 +92,20 @@ class Editor:
         if not _PLAIN.fullmatch(target):
             return ""
         owner, _, field = target.rpartition(".")
-        if self._api and is_object:
-            return f"{self._api}.{_CALLS[verb]}({target})"
-        if self._api and owner and field.isidentifier() and not field.startswith("__"):
-            return f'{self._api}.{_CALLS[verb]}({owner}, "{field}")'
-        return f"# atomicity: {verb} {target}"
-
-    @functools.cached_property
-    def _api(self) -> str:
-        for node in self._tree.body:
-            if isinstance(node, ast.ImportFrom) and node.module == "atomicity":
-                for alias in node.names:
-                    if alias.name == "colorama":
-                        return alias.asname or alias.name
-        return ""
-
-    def _around(self, line: int) -> list[ast.stmt]:
-        """The statements that include a line, outermost first."""
-        return [node for node in self._statements if node.lineno <= line <= (node.end_lineno or 0)]
+        api = self._source.api("colorama")
+        if api and is_object:
+            return f"{api}.{_CALLS[verb]}({target})"
+        if api and owner and field.isidentifier() and not field.startswith("__"):
+            return f'{api}.{_CALLS[verb]}({owner}, "{field}")'
+        return spell(verb, target)
 
     def _before(self, line: int, text: str) -> tuple[Edit, ...]:
-        for node in reversed(self._around(line)) if text else ():
+        for node in reversed(self._source.around(line)) if text else ():
             if isinstance(node, _SCOPES):
                 break
-            if self._starts_line(node):
-                return (self._insert(node.lineno, 1, f"{self._margin(node)}{text}\n"),)
+            if self._source.starts_line(node):
+                return (self._source.above(node, text),)
         return ()
-
-    def _margin(self, node: ast.stmt) -> str:
-        return self._lines[node.lineno - 1][: node.col_offset]
-
-    def _starts_line(self, node: ast.stmt) -> bool:
-        is_elif = re.match(r"\s*elif\b", self._lines[node.lineno - 1])
-        return not self._margin(node).strip() and not is_elif
-
-    def _insert(self, line: int, column: int, text: str) -> Edit:
-        return Edit(self._path, line, column, line, column, text, self._lines[line - 1])
 
 
 def _own_statements(nodes: Iterable[ast.AST]) -> Iterator[ast.stmt]:

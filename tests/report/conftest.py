@@ -1,0 +1,1 @@
+from commands import atomicity, neutral_environment, project, settings  # noqa: F401
