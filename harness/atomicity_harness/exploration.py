@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from atomicity.core import real
-from atomicity.schedule.plans import Line, Outcome, Plan
+from atomicity.schedule.plans import Outcome, Plan
 from atomicity.schedule.search import Runner, Search, shorten
+from atomicity_model.schedule import Line
 from atomicity_report.formats.view import count
 from atomicity_report.model import Finding
 from atomicity_rules.runs.witnesses.causes import Explanation
@@ -20,7 +21,7 @@ from atomicity_rules.settings import Settings
 _CHANCES_TO_PASS = 60
 # However small the search was, a repair is tried under this many.
 _FEWEST_FOR_A_REPAIR = 20
-_MOST_FLUKES = 3
+_MOST_UNREPEATABLE = 3
 
 Result = Literal["clean", "witnessed", "fails anyway", "inconclusive"]
 
@@ -35,7 +36,7 @@ class Conclusion:
     finding: Finding | None = None
 
 
-class Inquiry:
+class Exploration:
     """`first` is the test's run in the usual order, and counts as one of the `most` schedules."""
 
     def __init__(
@@ -47,7 +48,7 @@ class Inquiry:
         predicted: Collection[Line] = (),
         suspects: Callable[[set[str]], Collection[Line]] | None = None,
     ) -> None:
-        self.base = Plan(tolerated=first.loose_ends)
+        self.base = Plan(tolerated=first.leftovers)
         self.search = Search(self._run, first, self.base, settings.seed, predicted, suspects)
         # On the real clock: when a schedule first failed.
         self.failed_at = 0.0
@@ -55,14 +56,14 @@ class Inquiry:
 
     def conclude(self) -> Conclusion:
         if self._first.doubt:
-            second = self._second_opinion() if self._first.failure else None
+            second = self._uncontrolled_run() if self._first.failure else None
             return second or Conclusion("inconclusive", self._first.doubt)
         return self._after_a_pass() if self._first.failure is None else self._after_a_failure()
 
     def _run(self, plan: Plan) -> Outcome:
         """A failure after a wait was cut short may be our own doing, so from then on time is real."""
         outcome = self._runner(replace(plan, keeps_real_time=self.base.keeps_real_time))
-        if outcome.was_hasty and not outcome.was_stopped and not self.base.keeps_real_time:
+        if outcome.cut_a_wait_short and not outcome.was_stopped and not self.base.keeps_real_time:
             self.base = replace(self.base, keeps_real_time=True)
             return self._run(plan)
         return outcome
@@ -71,7 +72,7 @@ class Inquiry:
         return real.monotonic() + share * self._settings.explore_seconds
 
     def _after_a_pass(self) -> Conclusion:
-        search, flukes = self.search, []
+        search, unrepeatable = self.search, []
         for outcome in search.outcomes(self._most - 1, self._deadline()):
             if outcome.failure is None or outcome.doubt:
                 continue
@@ -83,11 +84,13 @@ class Inquiry:
             witness = self._explained(shorten(self._run, outcome, self.base, self._deadline(0.3)))
             if witness is not None:
                 return self._witnessed(witness)
-            flukes.append(f"a schedule failed once, and not when it was repeated: {outcome.failure.text}")
-            if len(flukes) >= _MOST_FLUKES:
+            unrepeatable.append(
+                f"a schedule failed once, and not when it was repeated: {outcome.failure.text}"
+            )
+            if len(unrepeatable) >= _MOST_UNREPEATABLE:
                 break
-        if flukes or search.doubts:
-            return Conclusion("inconclusive", (flukes or search.doubts)[0])
+        if unrepeatable or search.doubts:
+            return Conclusion("inconclusive", (unrepeatable or search.doubts)[0])
         is_cut_short = not search.is_exhausted and search.aimed + search.random < self._most - 1
         return Conclusion("clean", "explore.seconds ran out" if is_cut_short else "")
 
@@ -106,13 +109,13 @@ class Inquiry:
             )
         explanation: Explanation = witness.explanation
         is_certain = failure is not None and failure.kind in ("deadlock", "leak")
-        if passing is None and not is_certain and (conclusion := self._second_opinion()):
+        if passing is None and not is_certain and (conclusion := self._uncontrolled_run()):
             return conclusion
         if passing is None and explanation.is_race:
             return Conclusion("fails anyway")
         return self._witnessed(witness)
 
-    def _second_opinion(self) -> Conclusion | None:
+    def _uncontrolled_run(self) -> Conclusion | None:
         """Control itself may be what the test cannot bear, as when it times sleeps by `datetime`."""
         if self._first.was_stopped:
             return None
@@ -185,6 +188,6 @@ class Inquiry:
             return False
         switches = shorten(self._run, outcome, base, self._deadline(0.1)).switches
         places = tuple(f"{os.path.basename(path)}:{line}:" for path, line in inside)
-        if any(switch.spot.startswith(places) for switch in switches):
+        if any(switch.location.startswith(places) for switch in switches):
             return False
         return self._run(replace(self.base, switches=switches)).failure == outcome.failure

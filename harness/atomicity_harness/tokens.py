@@ -7,7 +7,7 @@ import json
 import zlib
 from dataclasses import astuple, dataclass, field
 
-from atomicity.schedule.plans import Switch
+from atomicity_model.schedule import Switch
 from atomicity_report.model import UserError
 
 _VERSION = "v1"

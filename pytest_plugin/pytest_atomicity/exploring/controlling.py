@@ -124,9 +124,9 @@ def attach(reports: Sequence[pytest.TestReport], seen: Report, added: Report) ->
     for witness in added.findings:
         proven = [finding for finding in seen.findings if same_cause(finding, witness)]
         seen.findings = [finding for finding in seen.findings if finding not in proven]
-        foretold = [finding for finding in proven if finding.severity == "error"]
+        predicted = [finding for finding in proven if finding.severity == "error"]
         is_worded = "predicted" in witness.evidence or kin(witness.rule) != "race"
-        witnesses.append(witness if is_worded or not foretold else _in_the_words_of(foretold[0], witness))
+        witnesses.append(witness if is_worded or not predicted else _in_the_words_of(predicted[0], witness))
     vars(reports[-1])["atomicity"] = to_data(merge([seen, replace(added, findings=witnesses)]))
 
 

@@ -17,8 +17,9 @@ from typing import Any, Literal
 import pytest
 
 from atomicity.schedule.forking import Snapshot
-from atomicity.schedule.plans import Failure, Outcome, Plan
+from atomicity.schedule.plans import Outcome, Plan
 from atomicity.schedule.trial import Trial
+from atomicity_model.schedule import Failure
 from atomicity_report.model import Report
 from atomicity_rules.runs.case import Case
 from atomicity_rules.runs.witnesses.causes import explain
@@ -64,7 +65,7 @@ class Execution:
 
     @property
     def is_threaded(self) -> bool:
-        return self.trial is not None and self.trial.scheduler.is_engaged
+        return self.trial is not None and self.trial.scheduler.control.is_engaged
 
     def run(self, nextitem: Any, may_be_repeated: bool = False) -> Outcome:
         try:
@@ -113,7 +114,7 @@ class Execution:
             self._cleanup.callback(random.setstate, random.getstate())
             random.seed(f"{self.settings.seed}/{item.nodeid}")
         trial = Trial(self.plan, observing.session.test_paths, str(item.path), self.settings.explore_patience)
-        trial.scheduler.expects_tasks = self._is_repeat or self.choose_plan is not None
+        trial.scheduler.blocking.expects_tasks = self._is_repeat or self.choose_plan is not None
         trial.minds_exceptions = not _ignores_thread_exceptions()
         run = observing.session.new_run(self.settings, trial.scheduler)
         trial.begin(run, is_judged=self.plan.explains or not self._is_repeat)
@@ -187,7 +188,7 @@ class Execution:
     def _end_trial(self, trial: Trial) -> None:
         self._outcome = trial.end()
         if self.snapshot is None or not self.snapshot.is_child:
-            trial.await_the_doomed()
+            trial.await_aborted()
         assert trial.run is not None
         if self._is_repeat:
             trial.run.__exit__()
@@ -214,7 +215,9 @@ class Execution:
             self._fail(trial, outcome.failure)
         if self.plan.explains and outcome.has_failed:
             case = Case(trial.run.trace(), self.settings, frozenset(self._observing.session.test_paths))
-            outcome.explanation = explain(case, trial, proposes=self._is_repeat)
+            outcome.explanation = explain(
+                case, trial.scheduler.control.failures.record(), proposes=self._is_repeat
+            )
         if self._is_repeat and (self.plan.explains or self.plan.is_free):
             hook, config = self.item.ihook.pytest_report_to_serializable, self.item.config
             outcome.reports = [hook(config=config, report=report) for report in self.reports]
@@ -223,7 +226,7 @@ class Execution:
     def _fail(self, trial: Trial, failure: Failure) -> None:
         """Fail the test for what happened in its threads, though its own body may not have noticed."""
         failed = next((report for report in self.reports if report.failed), None)
-        error, text = trial.scheduler.endings.error, failure.text
+        error, text = trial.scheduler.control.failures.error, failure.text
         if failed is not None or len(self.reports) < 3:
             if failed is not None and failure.kind != "test" and text not in failed.longreprtext:
                 annotate(failed, text)

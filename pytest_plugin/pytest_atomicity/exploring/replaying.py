@@ -112,8 +112,10 @@ class Replaying(Controlling):
         if self._is_same(run(self._plan)):
             return self._plan
         first, deadline = run(base), real.monotonic() + settings.explore_seconds
-        spots = {switch.spot for switch in self._token.switches}
-        lines = {lead.lines[0] for lead in first.leads if lead.switch.spot in spots}
+        locations = {switch.location for switch in self._token.switches}
+        lines = {
+            backtrack.lines[0] for backtrack in first.backtracks if backtrack.switch.location in locations
+        }
         outcomes = Search(run, first, base, settings.seed, lines).outcomes(_MOST_ADAPTATIONS, deadline)
         found = first if self._is_same(first) else next(filter(self._is_same, outcomes), None)
         if found is None:
@@ -134,7 +136,7 @@ class Replaying(Controlling):
             report.stats["explore"] = stats
             return report
         if outcome.missed:
-            place = outcome.missed[0].spot.rpartition(":")[0] or "the same place"
+            place = outcome.missed[0].location.rpartition(":")[0] or "the same place"
             what = f"it could not switch tasks at {place}"
         else:
             what = outcome.doubt or ("it failed in another way" if outcome.failure else "it did not fail")

@@ -13,7 +13,7 @@ import pytest
 from atomicity.core import real
 from atomicity.schedule.plans import Outcome, Plan
 from atomicity.schedule.search import Runner
-from atomicity_harness.exploration import Conclusion, Inquiry
+from atomicity_harness.exploration import Conclusion, Exploration
 from atomicity_harness.static_pass import Linter
 from atomicity_harness.tokens import Token
 from atomicity_report.merge import merge
@@ -48,11 +48,13 @@ class Searching(Controlling):
                 self._stop_timers(item)
                 run, lost = self._runner(execution, first)
                 predicted = lines_of(seen.findings, settings.root)
-                inquiry = Inquiry(run, first, self._schedules, settings, predicted, self._linter.suspects)
-                conclusion = inquiry.conclude()
-                added.stats = summary.of_search(item.nodeid, inquiry, conclusion, lost, began)
+                exploration = Exploration(
+                    run, first, self._schedules, settings, predicted, self._linter.suspects
+                )
+                conclusion = exploration.conclude()
+                added.stats = summary.of_search(item.nodeid, exploration, conclusion, lost, began)
                 reports = self._reports_of(conclusion, reports)
-                self._tell(item, inquiry, conclusion, reports, added)
+                self._tell(item, exploration, conclusion, reports, added)
         if execution.keeps_fixtures:
             reports[-1] = execution.tear_down_the_rest(nextitem) or reports[-1]
         attach(reports, seen, added)
@@ -77,7 +79,11 @@ class Searching(Controlling):
         if snapshot is None:
             return run_here, "there is no fork here" if settings.explore_fork else "explore.fork is off"
         run = functools.partial(run_in_fork, snapshot, settings)
-        if execution.trial is not None and execution.trial.scheduler.had_strangers and not first.doubt:
+        if (
+            execution.trial is not None
+            and execution.trial.scheduler.control.had_older_tasks
+            and not first.doubt
+        ):
             # Threads do not survive a fork. Most tests never miss those that are older than they are.
             again = run(Plan())
             if again.doubt or again.failure != first.failure:
@@ -93,15 +99,15 @@ class Searching(Controlling):
     def _tell(
         self,
         item: pytest.Item,
-        inquiry: Inquiry,
+        exploration: Exploration,
         conclusion: Conclusion,
         reports: list[pytest.TestReport],
         added: Report,
     ) -> None:
         failed = next((report for report in reports if report.failed), None)
-        text = summary.verdict(conclusion, inquiry)
+        text = summary.verdict(conclusion, exploration)
         if conclusion.result == "witnessed" and conclusion.outcome is not None:
-            token = str(self._token(item, inquiry.base, conclusion.outcome))
+            token = str(self._token(item, exploration.base, conclusion.outcome))
             added.problems += conclusion.outcome.explanation.problems
             if conclusion.finding is not None:
                 added.findings.append(replace(conclusion.finding, tests=(item.nodeid,), replay=token))

@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from atomicity_harness.exploration import Conclusion, Inquiry
+from atomicity_harness.exploration import Conclusion, Exploration
 from atomicity_report.formats.view import count
 
 _MOST_LISTED = 20
 
 
-def of_search(test: str, inquiry: Inquiry, conclusion: Conclusion, lost: str, began: float) -> dict[str, Any]:
-    search = inquiry.search
+def of_search(
+    test: str, exploration: Exploration, conclusion: Conclusion, lost: str, began: float
+) -> dict[str, Any]:
+    search = exploration.search
     entry = {
         "result": conclusion.result,
         "cause": conclusion.cause,
@@ -22,16 +24,16 @@ def of_search(test: str, inquiry: Inquiry, conclusion: Conclusion, lost: str, be
         "exhausted": search.is_exhausted,
         "unforked": lost,
     }
-    if inquiry.failed_at:
-        entry["seconds_to_failure"] = round(inquiry.failed_at - began, 5)
+    if exploration.failed_at:
+        entry["seconds_to_failure"] = round(exploration.failed_at - began, 5)
     notices = [f"inconclusive: {test}: {conclusion.cause}"] if conclusion.result == "inconclusive" else []
     return {"explore": {"tests": {test: entry}}, "notices": notices}
 
 
-def verdict(conclusion: Conclusion, inquiry: Inquiry) -> str:
+def verdict(conclusion: Conclusion, exploration: Exploration) -> str:
     """For the report of a test that has failed."""
     if conclusion.result == "fails anyway":
-        tried = count(1 + inquiry.search.aimed + inquiry.search.random, "schedule")
+        tried = count(1 + exploration.search.aimed + exploration.search.random, "schedule")
         return f"It fails under every schedule that was tried ({tried}), so no race is blamed."
     if conclusion.result == "witnessed":
         return "It fails under a controlled schedule, the same way every time."

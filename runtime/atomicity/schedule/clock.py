@@ -11,19 +11,25 @@ from typing import Any
 from atomicity.sync.locks import is_tool
 
 SECOND = 1_000_000_000
+# What one reading of a clock takes.
+TICK = 1000
 
 _FAMILIES = ("monotonic", "perf_counter", "time")
 _real_nanoseconds: dict[str, Callable[[], int]] = {name: getattr(time, f"{name}_ns") for name in _FAMILIES}
-# What sleeps have skipped. The steady clocks keep their lead for good, since they must never go back.
-_lead = dict.fromkeys(_FAMILIES, 0)
+# What sleeps have skipped. The steady clocks keep their offset for good, since they must never go back.
+_offsets = dict.fromkeys(_FAMILIES, 0)
 
 
-class Timeline:
+def _now() -> dict[str, int]:
+    return {name: real() + _offsets[name] for name, real in _real_nanoseconds.items()}
+
+
+class VirtualTime:
     """Stands still unless it is moved, so that a schedule reads the same intervals every time."""
 
     def __init__(self, on_reading: Callable[[], None]) -> None:
         self.on_reading = on_reading
-        self.origins = {name: real() + _lead[name] for name, real in _real_nanoseconds.items()}
+        self.origins = _now()
         # Nanoseconds. `shown` is what the program sees. Deadlines are set by `waited`, which leaves out
         # the ticks between readings, so that two tasks that sleep equally long wake together.
         self.shown = self.waited = 0
@@ -33,32 +39,33 @@ class Timeline:
         self.waited += nanoseconds
 
 
-_timeline: Timeline | None = None
+_virtual: VirtualTime | None = None
 
 
-def follow(timeline: Timeline) -> None:
-    global _timeline
-    _timeline = timeline
+def follow(virtual: VirtualTime) -> None:
+    global _virtual
+    virtual.origins = _now()
+    _virtual = virtual
 
 
 def resume() -> None:
     """Let time run by itself again, from where it stands."""
-    global _timeline
-    timeline = _timeline
-    if timeline is not None:
+    global _virtual
+    virtual = _virtual
+    if virtual is not None:
         for name, real in _real_nanoseconds.items():
-            _lead[name] = max(_lead[name], timeline.origins[name] + timeline.shown - real())
-        _timeline = None
+            _offsets[name] = max(_offsets[name], virtual.origins[name] + virtual.shown - real())
+        _virtual = None
 
 
 def skip(seconds: float) -> None:
     for name in _FAMILIES:
-        _lead[name] += round(seconds * SECOND)
+        _offsets[name] += round(seconds * SECOND)
 
 
 def correct_the_date() -> None:
     """Between tests, `time.time` must agree with `datetime` and with files again."""
-    _lead["time"] = 0
+    _offsets["time"] = 0
 
 
 class _Clock:
@@ -74,12 +81,12 @@ class _Clock:
         self._is_whole = name != self._family
 
     def __call__(self) -> Any:
-        timeline, family = _timeline, self._family
-        if timeline is not None:
-            timeline.on_reading()
-            now = timeline.origins[family] + timeline.shown
+        virtual, family = _virtual, self._family
+        if virtual is not None:
+            virtual.on_reading()
+            now = virtual.origins[family] + virtual.shown
         else:
-            now = _real_nanoseconds[family]() + _lead[family]
+            now = _real_nanoseconds[family]() + _offsets[family]
         return now if self._is_whole else now / SECOND
 
     def __reduce__(self) -> str:

@@ -1,8 +1,8 @@
 """A snapshot of the process, from which each schedule starts as a fork of its own.
 
-The snapshot is a keeper: a fork that only makes further forks, times them and reaps them. A process is
+The snapshot is a fork server: a fork that only makes further forks, times them and reaps them. A process is
 signalled by its own parent alone, and only while that has not reaped it, so its number cannot have passed
-to another. The keeper ends when its parent does, and a schedule's process when the keeper does.
+to another. The server ends when its parent does, and a schedule's process when the server does.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ from atomicity.schedule.plans import Outcome, Plan
 _RECORD = struct.Struct("cqd")
 _PLAN, _QUIT, _OUTCOME, _DIED, _LATE, _CLOSED = b"P", b"Q", b"O", b"D", b"L", b"C"
 _ANSWERS = (_OUTCOME, _DIED)
-# Seconds between looks at whether a process is still there. The end of a pipe does not always tell,
+# Seconds between checks of whether a process is still there. The end of a pipe does not always tell,
 # since the program's own forks inherit it.
 _LOOK = 0.2
 _GRACE = 10.0
@@ -39,10 +39,10 @@ _read, _write, _seek, _exit, _getpid = os.read, os.write, os.lseek, os._exit, os
 class _Child:
     """A process that this one has forked."""
 
-    def __init__(self, pid: int, orders: int, news: int) -> None:
+    def __init__(self, pid: int, requests: int, replies: int) -> None:
         if pid <= 0:
             raise ValueError(f"{pid} is not the number of a child")
-        self.orders, self.news = orders, news
+        self.requests, self.replies = requests, replies
         self.status: int | None = None
         self._pid, self._parent = pid, _getpid()
 
@@ -59,8 +59,8 @@ class _Child:
         if _getpid() == self._parent and not self.has_ended():
             os.kill(self._pid, signal.SIGKILL)
             self.has_ended(waits=True)
-        _close(self.orders, self.news)
-        self.orders = self.news = -1
+        _close(self.requests, self.replies)
+        self.requests = self.replies = -1
 
 
 class Snapshot:
@@ -68,9 +68,9 @@ class Snapshot:
 
     def __init__(self) -> None:
         self.is_child = False
-        self._keeper: _Child | None = None
-        # In the keeper and its children: the pipes from and to the parent.
-        self._orders = self._news = self._answerer = -1
+        self._server: _Child | None = None
+        # In the server and its children: the pipes from and to the parent.
+        self._requests = self._replies = self._answerer = -1
 
     @staticmethod
     def is_possible() -> bool:
@@ -84,24 +84,24 @@ class Snapshot:
         self._file = tempfile.TemporaryFile(buffering=0)
         parent = _getpid()
         try:
-            self._keeper = self._fork()
+            self._server = self._fork()
         except OSError:
             self._file.close()
             raise
-        if self._keeper is not None:
+        if self._server is not None:
             return None
         try:
-            return self._keep(parent, prepare)
+            return self._serve(parent, prepare)
         except BaseException:  # whatever happens, this copy must not go on as the test run
             _exit(1)
 
     def run(self, plan: Plan, seconds: float) -> Outcome:
-        keeper, kind, number = self._keeper, _CLOSED, 0
-        if keeper is not None:
+        server, kind, number = self._server, _CLOSED, 0
+        if server is not None:
             with contextlib.suppress(OSError):
-                _send(keeper.orders, _PLAN, self._store(plan), seconds)
-                kind, number, _ = _receive([keeper.news], keeper.has_ended, seconds + _GRACE)
-                if kind == _LATE and not number:  # it is the keeper that does not answer
+                _send(server.requests, _PLAN, self._store(plan), seconds)
+                kind, number, _ = _receive([server.replies], server.has_ended, seconds + _GRACE)
+                if kind == _LATE and not number:  # it is the server that does not answer
                     kind = _CLOSED
         if kind == _OUTCOME:
             outcome: Outcome = self._load(number)
@@ -118,20 +118,20 @@ class Snapshot:
         """In a child: report, and end without any of the clean-up that belongs to the parent."""
         try:
             if _getpid() == self._answerer:  # and not a fork that the test made of it
-                _send(self._news, _OUTCOME, self._store(outcome))
+                _send(self._replies, _OUTCOME, self._store(outcome))
         finally:
             _exit(0)
 
     def discard(self) -> None:
         """Once this returns, no process of the snapshot is left."""
-        keeper, self._keeper = self._keeper, None
-        if keeper is not None:
+        server, self._server = self._server, None
+        if server is not None:
             with contextlib.suppress(OSError):
-                _send(keeper.orders, _QUIT)
+                _send(server.requests, _QUIT)
                 give_up = real.monotonic() + _GRACE
-                while _receive([keeper.news], keeper.has_ended, give_up - real.monotonic())[0] in _ANSWERS:
+                while _receive([server.replies], server.has_ended, give_up - real.monotonic())[0] in _ANSWERS:
                     pass
-            keeper.end()
+            server.end()
             self._file.close()
 
     def _fork(self) -> _Child | None:
@@ -146,15 +146,15 @@ class Snapshot:
         except OSError:
             _close(*descriptors)
             raise
-        orders_out, orders_in, news_out, news_in = descriptors
+        requests_out, requests_in, replies_out, replies_in = descriptors
         if pid:
-            _close(orders_out, news_in)
-            return _Child(pid, orders_in, news_out)
-        _close(orders_in, news_out, self._orders, self._news)
-        self._orders, self._news = orders_out, news_in
+            _close(requests_out, replies_in)
+            return _Child(pid, requests_in, replies_out)
+        _close(requests_in, replies_out, self._requests, self._replies)
+        self._requests, self._replies = requests_out, replies_in
         return None
 
-    def _keep(self, parent: int, prepare: Callable[[], None]) -> Plan:
+    def _serve(self, parent: int, prepare: Callable[[], None]) -> Plan:
         """Returns only in a child."""
 
         def is_orphan() -> bool:
@@ -165,17 +165,17 @@ class Snapshot:
         with contextlib.suppress(ValueError):
             handlers = {number: signal.signal(number, new) for number, new in handlers.items()}  # type: ignore[misc]
         spare: _Child | None = None
-        while (order := _receive([self._orders], is_orphan))[0] == _PLAN:
+        while (request := _receive([self._requests], is_orphan))[0] == _PLAN:
             if spare is None:
                 prepare()
             child = spare or self._fork()
             if child is None:
                 return self._await_plan(handlers)
             try:
-                _send(child.orders, _PLAN, order[1])
+                _send(child.requests, _PLAN, request[1])
                 # The next one is forked while this one runs, which takes that cost off the search's path.
                 spare = self._fork()
-                goes_on = spare is not None and self._watch(child, order[2], is_orphan)
+                goes_on = spare is not None and self._watch(child, request[2], is_orphan)
             finally:
                 child.end()  # in the spare, this only closes the pipes
             if spare is None:
@@ -189,7 +189,7 @@ class Snapshot:
     def _watch(self, child: _Child, seconds: float, is_orphan: Callable[[], bool]) -> bool:
         """Tell the parent how the child ends. False if the parent has gone or wants no more."""
         kind, number, _ = _receive(
-            [child.news, self._orders], lambda: is_orphan() or child.has_ended(), seconds
+            [child.replies, self._requests], lambda: is_orphan() or child.has_ended(), seconds
         )
         if kind == _QUIT or is_orphan():
             return False
@@ -197,15 +197,15 @@ class Snapshot:
             child.end()
             kind, number = _DIED, child.status or 0
         try:
-            _send(self._news, kind, 1 if kind == _LATE else number)
+            _send(self._replies, kind, 1 if kind == _LATE else number)
         except OSError:
             return False
         return True
 
     def _await_plan(self, handlers: dict[signal.Signals, Any]) -> Plan:
         self.is_child, self._answerer = True, _getpid()
-        record = _read(self._orders, _RECORD.size)
-        if not record or not _die_with_writer(self._orders):
+        record = _read(self._requests, _RECORD.size)
+        if not record or not _die_with_writer(self._requests):
             _exit(0)
         for number, handler in handlers.items():
             with contextlib.suppress(ValueError, TypeError):

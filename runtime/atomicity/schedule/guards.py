@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import gc
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from types import CodeType, FunctionType
 
@@ -14,8 +14,9 @@ from atomicity.instrument import loader
 from atomicity.instrument.compiling import Preparation, compile_module
 from atomicity.instrument.loader import Loaded, finder
 from atomicity.probes import entry
-from atomicity.schedule.plans import Guard
 from atomicity.sync.locks import RLock
+from atomicity_model.schedule import Guard
+from atomicity_model.statements import covering
 
 
 class Guards:
@@ -79,26 +80,6 @@ def _swap(replacements: dict[int, CodeType]) -> None:
     for function in gc.get_objects():
         if type(function) is FunctionType and id(function.__code__) in replacements:
             function.__code__ = replacements[id(function.__code__)]
-
-
-def _blocks(node: ast.AST) -> Iterator[list[ast.stmt]]:
-    """Outermost first."""
-    for parent in ast.walk(node):
-        for name in ("body", "orelse", "finalbody"):
-            block = getattr(parent, name, None)
-            if isinstance(block, list) and not isinstance(parent, ast.Module | ast.ClassDef):
-                yield block
-
-
-def covering(tree: ast.Module, first: int, last: int) -> tuple[list[ast.stmt], list[ast.stmt]] | None:
-    """A block, and the fewest whole statements of it that cover the lines."""
-    best: tuple[list[ast.stmt], list[ast.stmt]] | None = None
-    for block in _blocks(tree):
-        chosen = [node for node in block if node.lineno <= last and first <= (node.end_lineno or 0)]
-        covers = chosen and chosen[0].lineno <= first and last <= (chosen[-1].end_lineno or 0)
-        if covers and (best is None or best[1][0].lineno < chosen[0].lineno):
-            best = block, chosen
-    return best
 
 
 def _wrap(tree: ast.Module, guard: Guard) -> bool:

@@ -15,8 +15,8 @@ from atomicity.core.run import state
 from atomicity.core.stacks import capture_stack
 from atomicity.core.tasks import Wait
 from atomicity.schedule import clock
-from atomicity.schedule.endings import ImportEdge
 from atomicity.schedule.scheduler import Scheduler
+from atomicity_model.schedule import ImportEdge
 
 _bootstrap: Any = importlib._bootstrap
 _SELECTORS = ("SelectSelector", "PollSelector", "EpollSelector", "DevpollSelector", "KqueueSelector")
@@ -30,7 +30,11 @@ def scheduler_in_charge() -> Scheduler | None:
 
 def _in_control() -> Scheduler | None:
     scheduler = scheduler_in_charge()
-    return scheduler if scheduler and scheduler.is_engaged and not scheduler.is_released else None
+    return (
+        scheduler
+        if scheduler and scheduler.control.is_engaged and not scheduler.control.is_released
+        else None
+    )
 
 
 def _wait(scheduler: Scheduler, wait: Wait) -> bool:
@@ -43,7 +47,7 @@ def _wait(scheduler: Scheduler, wait: Wait) -> bool:
 
 
 class _Wakeup:
-    """Stands in for the plain lock on which importers of one module queue."""
+    """Replaces the plain lock on which importers of one module queue."""
 
     def __init__(self, raw: Any, name: str) -> None:
         self.raw, self.name = raw, name
@@ -74,12 +78,12 @@ def _import(original: Any, lock: Any) -> Any:
         # The import system itself gets over this where it only waits for a module to be finished.
         if sys._getframe(2).f_code.co_name != "_lock_unlock_module":
             frames = sys._current_frames()
-            scheduler.endings.import_cycle = [
+            scheduler.control.failures.import_cycle = [
                 ImportEdge(task, lock.name, capture_stack()),
                 *(
-                    ImportEdge(actor.task, actor.wait.subject.name, capture_stack(frames[actor.ident]))
-                    for actor in scheduler.turns.actors
-                    if actor.wait is not None and type(actor.wait.subject) is _Wakeup
+                    ImportEdge(thread.task, thread.wait.subject.name, capture_stack(frames[thread.ident]))
+                    for thread in scheduler.control.dispatcher.threads
+                    if thread.wait is not None and type(thread.wait.subject) is _Wakeup
                 ),
             ]
         raise
@@ -108,7 +112,7 @@ def _spawn(original: Any, /, *arguments: Any, **keywords: Any) -> None:
 def _note_process() -> None:
     scheduler = scheduler_in_charge()
     if scheduler is not None:
-        scheduler.keeps_real_time = True
+        scheduler.control.keeps_real_time = True
 
 
 def _patch(owner: type, name: str, patch: Callable[..., Any]) -> None:

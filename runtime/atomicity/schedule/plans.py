@@ -3,53 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
-# As the target of a switch: whichever thread is next in line.
+from atomicity_model.schedule import Failure, Guard, Line, Switch
+
+# As the target of a switch: whichever thread is first in the run queue.
 NEXT = ""
 
-Line = tuple[str, int]
 
-
-class Switch(NamedTuple):
-    """A departure from the usual order: when `task` comes to `spot` for the `visit`th time, run `to`.
-
-    Tasks are named by descent ("0.t2" is the second thread that the main one started), and moments by
-    place, so that a switch means the same in another process and after other switches are dropped.
-    """
-
-    task: str
-    spot: str
-    visit: int
-    to: str
-
-
-class Dice(NamedTuple):
-    """A random schedule: `changes` drops of priority among `steps` steps at `spots`, or anywhere if None."""
+class Pct(NamedTuple):
+    """A PCT schedule: `changes` drops of priority among `steps` steps at `locations`, or anywhere if None."""
 
     seed: int
     changes: int
     steps: int
-    spots: frozenset[str] | None
-
-
-class Guard(NamedTuple):
-    """Lines to run under `lock`, an expression. Without one, no other task runs meanwhile."""
-
-    path: str
-    first: int
-    last: int
-    lock: str | None = None
-    # The program has no such lock, so the trial supplies it.
-    is_new: bool = False
+    locations: frozenset[str] | None
 
 
 @dataclass(frozen=True)
 class Plan:
     switches: tuple[Switch, ...] = ()
-    dice: Dice | None = None
+    pct: Pct | None = None
     guards: tuple[Guard, ...] = ()
-    # The loose ends that the test leaves anyway. None accepts all.
+    # The leftovers that the test leaves anyway. None accepts all.
     tolerated: frozenset[str] | None = None
     # Keep every step with its stack, and say what a failure comes from.
     explains: bool = False
@@ -61,29 +37,18 @@ class Plan:
     is_free: bool = False
 
 
-FailureKind = Literal["test", "exception", "deadlock", "hang", "leak"]
-
-
-@dataclass(frozen=True)
-class Failure:
-    """Two failures are the same if kind and mark are."""
-
-    kind: FailureKind
-    mark: str
-    text: str = field(default="", compare=False)
-
-
-class Lead(NamedTuple):
+class Backtrack(NamedTuple):
     """A switch that would put a conflicting step of another task first."""
 
     # How many of the schedule's own switches come before it.
     after: int
     switch: Switch
-    rival: str
-    # The lines of the step, of the task's last contested step before it, and of the rival.
+    # The location of the other task's conflicting step.
+    remote: str
+    # The lines of the step, of the task's last contested step before it, and of the remote step.
     lines: tuple[Line, ...]
     # Higher for the shapes that bugs tend to have.
-    promise: int
+    priority: int
 
 
 @dataclass
@@ -92,17 +57,17 @@ class Outcome:
     # Why the run proves nothing, if so.
     doubt: str = ""
     # The doubt is of a kind that real time would lift, or the run was stopped for standing still.
-    was_hasty: bool = False
+    cut_a_wait_short: bool = False
     was_stopped: bool = False
     # The switches that were made. They replay the run, whatever strategy chose them.
     switches: tuple[Switch, ...] = ()
     # The plan's switches that could not be made.
     missed: tuple[Switch, ...] = ()
-    leads: list[Lead] = field(default_factory=list)
-    # The spots where tasks contend, with the number of steps at each.
+    backtracks: list[Backtrack] = field(default_factory=list)
+    # The locations where tasks contend, with the number of steps at each.
     contested: dict[str, int] = field(default_factory=dict)
     steps: int = 0
-    loose_ends: frozenset[str] = frozenset()
+    leftovers: frozenset[str] = frozenset()
     # What the host adds for a plan that `explains` or `is_free`: the cause, and the test runner's reports.
     explanation: Any = None
     reports: Any = None

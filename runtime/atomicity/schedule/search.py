@@ -10,11 +10,12 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 
 from atomicity.core import real
-from atomicity.schedule.plans import NEXT, Dice, Lead, Line, Outcome, Plan, Switch
+from atomicity.schedule.plans import NEXT, Backtrack, Outcome, Pct, Plan
+from atomicity_model.schedule import Line, Switch
 
 Runner = Callable[[Plan], Outcome]
 
-# So many schedules are aimed before random ones get every third turn.
+# So many schedules are aimed before random ones get every third run.
 _AIMED_FIRST = 40
 # So many are tried before slow predictions are worth their time.
 _UNADVISED = 5
@@ -28,7 +29,7 @@ _MOST_CUTS = 60
 class Search:
     """Aimed schedules first, each a known one with one more switch, and then random ones.
 
-    `predicted` holds the lines of findings. `more_predictions` is asked once, when the leads through
+    `predicted` holds the lines of findings. `more_predictions` is asked once, when the backtracks through
     those have been tried, since it may be slow.
     """
 
@@ -49,7 +50,7 @@ class Search:
         self._seed = seed
         self._predicted = set(predicted)
         self._more_predictions = more_predictions
-        self._queue: list[tuple[int, int, tuple[Switch, ...], Lead]] = []
+        self._queue: list[tuple[int, int, tuple[Switch, ...], Backtrack]] = []
         self._order = itertools.count()
         self._tried: Counter[tuple[str, str]] = Counter()
         self._planned: set[tuple[Switch, ...]] = set()
@@ -62,16 +63,16 @@ class Search:
     def outcomes(self, most: int, deadline: float) -> Iterator[Outcome]:
         """Run schedules until there have been `most`, or the real clock reaches `deadline`."""
         while self.aimed + self.random < most and real.monotonic() < deadline:
-            is_random_turn = self.aimed >= _AIMED_FIRST and (self.aimed + self.random) % 3 == 0
+            is_random = self.aimed >= _AIMED_FIRST and (self.aimed + self.random) % 3 == 0
             plan = (
                 None
-                if is_random_turn and self._repeats < _MOST_REPEATS
+                if is_random and self._repeats < _MOST_REPEATS
                 else self._aim(most - self.aimed - self.random)
             )
             if plan is None and self._repeats >= _MOST_REPEATS:
                 self.is_exhausted = True
                 return
-            outcome = self._run(plan or self._throw_dice())
+            outcome = self._run(plan or self._random_plan())
             if plan is None:
                 self.random += 1
                 self._repeats = self._repeats + 1 if outcome.switches in self._seen else 0
@@ -88,51 +89,61 @@ class Search:
 
     def _learn(self, outcome: Outcome, is_aimed: bool = True) -> None:
         is_novel = bool(self._contested) and not self._contested.keys() >= outcome.contested.keys()
-        for spot, count in outcome.contested.items():
-            self._contested[spot] = max(count, self._contested.get(spot, 0))
+        for location, count in outcome.contested.items():
+            self._contested[location] = max(count, self._contested.get(location, 0))
         self._steps = max(self._steps, outcome.steps)
-        for lead in outcome.leads:
-            before = outcome.switches[: lead.after]
-            known = before, lead.switch, lead.rival
-            if lead.after < (_DEEPEST if is_aimed else 2) and known not in self._known:
+        for backtrack in outcome.backtracks:
+            before = outcome.switches[: backtrack.after]
+            known = before, backtrack.switch, backtrack.remote
+            if backtrack.after < (_DEEPEST if is_aimed else 2) and known not in self._known:
                 self._known.add(known)
                 # A switch that led somewhere new is worth building on.
-                self._push(before, lead._replace(promise=lead.promise + 1) if is_novel else lead)
+                self._push(
+                    before, backtrack._replace(priority=backtrack.priority + 1) if is_novel else backtrack
+                )
 
-    def _push(self, before: tuple[Switch, ...], lead: Lead) -> None:
-        heapq.heappush(self._queue, (self._cost(before, lead), next(self._order), before, lead))
+    def _push(self, before: tuple[Switch, ...], backtrack: Backtrack) -> None:
+        heapq.heappush(self._queue, (self._cost(before, backtrack), next(self._order), before, backtrack))
 
-    def _cost(self, before: tuple[Switch, ...], lead: Lead) -> int:
-        spot, foretold = lead.switch.spot, [line in self._predicted for line in lead.lines]
+    def _cost(self, before: tuple[Switch, ...], backtrack: Backtrack) -> int:
+        location, predicted = backtrack.switch.location, [line in self._predicted for line in backtrack.lines]
         # Several tasks past one check are often what it takes.
-        holds = len({switch.spot for switch in before} | {spot}) - 1
-        tried = 2 * self._tried[spot, lead.rival] + self._tried[spot, ""]
-        if before and before[-1].spot == spot and before[-1].task != lead.switch.task:
+        holds = len({switch.location for switch in before} | {location}) - 1
+        tried = 2 * self._tried[location, backtrack.remote] + self._tried[location, ""]
+        if before and before[-1].location == location and before[-1].task != backtrack.switch.task:
             tried //= 3
-        return 2 * holds + len(before) + tried - lead.promise - (3 if any(foretold[:2]) else any(foretold))
+        return (
+            2 * holds
+            + len(before)
+            + tried
+            - backtrack.priority
+            - (3 if any(predicted[:2]) else any(predicted))
+        )
 
     def _aim(self, left: int) -> Plan | None:
         while self._queue:
-            cost, _, before, lead = heapq.heappop(self._queue)
-            switches = (*before, lead.switch)
+            cost, _, before, backtrack = heapq.heappop(self._queue)
+            switches = (*before, backtrack.switch)
             if switches in self._planned:
                 continue
-            if self._cost(before, lead) > cost:
-                self._push(before, lead)
-            elif self._more_predictions and self._needs_advice(before, lead, left):
-                self._push(before, lead)
+            if self._cost(before, backtrack) > cost:
+                self._push(before, backtrack)
+            elif self._more_predictions and self._needs_advice(before, backtrack, left):
+                self._push(before, backtrack)
                 self._consult(self._more_predictions)
             else:
                 self._planned.add(switches)
-                self._tried.update([(lead.switch.spot, lead.rival), (lead.switch.spot, "")])
+                self._tried.update(
+                    [(backtrack.switch.location, backtrack.remote), (backtrack.switch.location, "")]
+                )
                 return replace(self._base, switches=switches)
         return None
 
-    def _needs_advice(self, before: tuple[Switch, ...], lead: Lead, left: int) -> bool:
-        """The order of the leads matters only if there are too many to try them all."""
-        is_foretold = not before and not self._predicted.isdisjoint(lead.lines)
+    def _needs_advice(self, before: tuple[Switch, ...], backtrack: Backtrack, left: int) -> bool:
+        """The order of the backtrack points matters only if there are too many to try them all."""
+        is_predicted = not before and not self._predicted.isdisjoint(backtrack.lines)
         return (
-            not is_foretold
+            not is_predicted
             and self.aimed >= _UNADVISED
             and sum(not entry[2] for entry in self._queue) > left // 2
         )
@@ -141,19 +152,19 @@ class Search:
         self._more_predictions = None
         entries, self._queue = sorted(self._queue), []
         self._predicted.update(
-            more_predictions({path for *_, lead in entries for path, _ in lead.lines if path})
+            more_predictions({path for *_, backtrack in entries for path, _ in backtrack.lines if path})
         )
-        for _, _, before, lead in entries:
-            self._push(before, lead)
+        for _, _, before, backtrack in entries:
+            self._push(before, backtrack)
 
-    def _throw_dice(self) -> Plan:
+    def _random_plan(self) -> Plan:
         chance = random.Random(f"{self._seed}/{self.random}")
         # Some go anywhere, since tasks may contend for what we cannot see, such as a file.
         anywhere = not self._contested or self.random % 4 == 3
-        spots = None if anywhere else frozenset(self._contested)
+        locations = None if anywhere else frozenset(self._contested)
         steps = self._steps if anywhere else sum(self._contested.values())
         return replace(
-            self._base, dice=Dice(chance.getrandbits(32), chance.choice((1, 1, 2, 2, 3)), steps, spots)
+            self._base, pct=Pct(chance.getrandbits(32), chance.choice((1, 1, 2, 2, 3)), steps, locations)
         )
 
 
@@ -179,7 +190,7 @@ def shorten(run: Runner, failing: Outcome, base: Plan, deadline: float) -> Outco
 
 def _shorter(switches: tuple[Switch, ...]) -> Iterator[tuple[Switch, ...]]:
     if len(switches) > 1:
-        # Alone, a switch may hold its task as well as it did with the help of the others.
+        # Alone, a switch may preempt its task as well as it did with the help of the others.
         yield from ((switch._replace(to=NEXT),) for switch in reversed(switches[-8:]))
     size = len(switches) // 2
     while size:

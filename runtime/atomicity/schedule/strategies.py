@@ -6,22 +6,23 @@ import random
 from collections.abc import Sequence
 from typing import Protocol
 
-from atomicity.schedule.actors import BLOCK, END, Actor, Step
-from atomicity.schedule.plans import NEXT, Dice, Plan, Switch
+from atomicity.schedule.plans import NEXT, Pct, Plan
+from atomicity.schedule.threads import ControlledThread
+from atomicity_model.schedule import BLOCK, END, Step, Switch
 
 _MOST_EXPIRIES = 3
 
 
 class Choices(Protocol):
-    def waiting_in_line(self) -> list[Actor]:
+    def runnable(self) -> list[ControlledThread]:
         """The other threads that can run, in the usual order."""
 
-    def next_timer(self) -> Actor | None:
+    def next_timer(self) -> ControlledThread | None:
         """The thread whose wait may time out now, although others can run."""
 
 
 class Strategy(Protocol):
-    def choose(self, actor: Actor, step: Step, choices: Choices) -> Actor | None:
+    def choose(self, thread: ControlledThread, step: Step, choices: Choices) -> ControlledThread | None:
         """Called at every step. None leaves it to the usual order."""
 
     def missed(self) -> tuple[Switch, ...]:
@@ -29,21 +30,21 @@ class Strategy(Protocol):
 
 
 def strategy_for(plan: Plan) -> Strategy:
-    return Script(plan.switches) if plan.dice is None else Priorities(plan.dice)
+    return Replay(plan.switches) if plan.pct is None else PctStrategy(plan.pct)
 
 
-class Script:
-    """Makes the given switches. This is replay, and also how a task is held inside a region."""
+class Replay:
+    """Makes the given switches. This is replay, and also how a task is preempted inside a region."""
 
     def __init__(self, switches: Sequence[Switch]) -> None:
         self._pending = {switch[:3]: switch for switch in switches}
 
-    def choose(self, actor: Actor, step: Step, choices: Choices) -> Actor | None:
-        moment = step.member.key, step.spot.label, step.visit
+    def choose(self, thread: ControlledThread, step: Step, choices: Choices) -> ControlledThread | None:
+        moment = step.member.key, step.location.label, step.visit
         switch = self._pending.get(moment)
         if switch is None:
             return None
-        candidates = (*choices.waiting_in_line(), *filter(None, [choices.next_timer()]))
+        candidates = (*choices.runnable(), *filter(None, [choices.next_timer()]))
         chosen = next((other for other in candidates if switch.to in (NEXT, other.key)), None)
         if chosen is not None:
             del self._pending[moment]
@@ -53,29 +54,29 @@ class Script:
         return tuple(self._pending.values())
 
 
-class Priorities:
+class PctStrategy:
     """Probabilistic concurrency testing (Burckhardt et al., ASPLOS 2010).
 
     Threads get random priorities, the highest runs, and at a few random steps the running one drops to
     the bottom. Counting only the steps where tasks contend makes each of those likelier.
     """
 
-    def __init__(self, dice: Dice) -> None:
-        self._random = random.Random(dice.seed)
-        self._spots = dice.spots
-        self._changes = {self._random.randint(1, max(dice.steps, 1)) for _ in range(dice.changes)}
+    def __init__(self, pct: Pct) -> None:
+        self._random = random.Random(pct.seed)
+        self._locations = pct.locations
+        self._changes = {self._random.randint(1, max(pct.steps, 1)) for _ in range(pct.changes)}
         self._expiries = self._random.randint(0, _MOST_EXPIRIES)
-        self._priorities: dict[Actor, float] = {}
+        self._priorities: dict[ControlledThread, float] = {}
         self._steps = 0
         self._bottom = 0.0
 
-    def choose(self, actor: Actor, step: Step, choices: Choices) -> Actor | None:
+    def choose(self, thread: ControlledThread, step: Step, choices: Choices) -> ControlledThread | None:
         stops = step.operation in (BLOCK, END)
-        counts = not stops and (self._spots is None or step.spot.label in self._spots)
+        counts = not stops and (self._locations is None or step.location.label in self._locations)
         self._steps += counts
         drops = step.spins or (counts and self._steps in self._changes)
         if drops:
-            self._bottom = self._priorities[actor] = self._bottom - 1
+            self._bottom = self._priorities[thread] = self._bottom - 1
         elif not (stops or counts):
             return None
         timer = choices.next_timer() if self._expiries and (stops or drops) else None
@@ -84,14 +85,12 @@ class Priorities:
             return timer
         if step.spins:
             return None
-        return max(
-            (*choices.waiting_in_line(), *([] if stops else [actor])), key=self._priority, default=None
-        )
+        return max((*choices.runnable(), *([] if stops else [thread])), key=self._priority, default=None)
 
-    def _priority(self, actor: Actor) -> float:
-        if actor not in self._priorities:
-            self._priorities[actor] = self._random.random()
-        return self._priorities[actor]
+    def _priority(self, thread: ControlledThread) -> float:
+        if thread not in self._priorities:
+            self._priorities[thread] = self._random.random()
+        return self._priorities[thread]
 
     def missed(self) -> tuple[Switch, ...]:
         return ()

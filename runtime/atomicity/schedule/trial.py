@@ -8,9 +8,9 @@ from typing import Any
 
 from atomicity.core import real
 from atomicity.modes import ModeRun
-from atomicity.schedule.endings import Abandoned
+from atomicity.schedule.backtracks import find_backtracks
+from atomicity.schedule.failures import Aborted
 from atomicity.schedule.guards import Guards
-from atomicity.schedule.leads import find_leads
 from atomicity.schedule.plans import Outcome, Plan
 from atomicity.schedule.scheduler import Scheduler
 from atomicity.schedule.watchdog import Overdue
@@ -45,64 +45,72 @@ class Trial:
 
     def _thread_failed(self, arguments: Any) -> None:
         error = arguments.exc_value
-        if isinstance(error, Abandoned) or (self.scheduler.endings.is_abandoned and not self._is_over):
+        if isinstance(error, Aborted) or (self.scheduler.control.failures.is_aborted and not self._is_over):
             return
         if isinstance(error, SystemExit) or self._is_over or not self.minds_exceptions:
             self._excepthook(arguments)
         else:
-            self.scheduler.endings.raised("exception", error, getattr(arguments.thread, "name", "a thread"))
+            self.scheduler.control.failures.raised(
+                "exception", error, getattr(arguments.thread, "name", "a thread")
+            )
 
     def failed(self, error: BaseException) -> None:
-        self.scheduler.endings.raised("test", error, "the test")
+        self.scheduler.control.failures.raised("test", error, "the test")
         self.scheduler.follow_usual_order()
 
     def end(self) -> Outcome:
         """The run itself stays open, for whoever judges it."""
-        scheduler, turns, endings = self.scheduler, self.scheduler.turns, self.scheduler.endings
+        scheduler, dispatcher, failures = (
+            self.scheduler,
+            self.scheduler.control.dispatcher,
+            self.scheduler.control.failures,
+        )
         try:
             scheduler.close()
         finally:
             # After a failure it stays, for the threads that we are ending.
             self._is_over = True
-            if threading.excepthook == self._thread_failed and not endings.failure:
+            if threading.excepthook == self._thread_failed and not failures.failure:
                 threading.excepthook = self._excepthook
             if self._guards is not None:
                 self._guards.remove()
         if self.run is not None:
-            self.run.events += endings.deadlocks
-        outcome = Outcome(endings.failure, switches=tuple(turns.switches), missed=scheduler.missed())
-        outcome.steps, outcome.loose_ends = turns.steps, frozenset(endings.loose_ends)
+            self.run.events += failures.deadlocks
+        outcome = Outcome(failures.failure, switches=tuple(dispatcher.switches), missed=scheduler.missed())
+        outcome.steps, outcome.leftovers = dispatcher.steps, frozenset(failures.leftovers)
         if self._guards is not None and not self._guards.are_in_place:
             outcome.doubt = "the lines could not be put under a lock"
-        elif endings.failure is not None or not scheduler.has_kept_control:
-            outcome.doubt, outcome.was_hasty = turns.doubt, turns.was_hasty
+        elif failures.failure is not None or not scheduler.control.has_kept_control:
+            outcome.doubt, outcome.cut_a_wait_short = dispatcher.doubt, dispatcher.cut_a_wait_short
             outcome.was_stopped = scheduler.watchdog.has_interrupted
-        if endings.failure is None or not self.plan.switches:
-            outcome.leads, outcome.contested = find_leads(turns.trace)
+        if failures.failure is None or not self.plan.switches:
+            outcome.backtracks, outcome.contested = find_backtracks(dispatcher.trace)
         return outcome
 
-    def await_the_doomed(self) -> None:
+    def await_aborted(self) -> None:
         give_up = real.monotonic() + _UNWINDING
-        while any(not task.ended for task in self.scheduler.doomed) and real.monotonic() < give_up:
+        while any(not task.ended for task in self.scheduler.control.aborted) and real.monotonic() < give_up:
             real.sleep(0.0005)
 
     def stuck_threads(self) -> list[threading.Thread]:
         """After a run that went wrong: its threads that may never end, and that the interpreter waits for."""
         scheduler = self.scheduler
-        if scheduler.endings.failure is None and scheduler.has_kept_control:
+        if scheduler.control.failures.failure is None and scheduler.control.has_kept_control:
             return []
         left = [
-            actor for actor in tuple(scheduler.turns.actors) if actor.is_ours and actor.task.kind != "worker"
+            thread
+            for thread in tuple(scheduler.control.dispatcher.threads)
+            if thread.is_ours and thread.task.kind != "worker"
         ]
-        idents = {actor.ident for actor in left if not actor.is_daemon or actor.task.kind == "job"}
-        return [thread for thread in threading.enumerate() if thread.ident in idents]
+        idents = {thread.ident for thread in left if not thread.is_daemon or thread.task.kind == "job"}
+        return [other for other in threading.enumerate() if other.ident in idents]
 
 
 def try_function(function: Callable[[], object], plan: Plan, patience: float = 20.0) -> Outcome:
-    """ModeRun a function under a plan in this process. Its module counts as the test's."""
+    """Run a function under a plan in this process. Its module counts as the test's."""
     path = function.__code__.co_filename
     trial = Trial(plan, {path}, path, patience)
-    trial.scheduler.expects_tasks = True
+    trial.scheduler.blocking.expects_tasks = True
     run = ModeRun("detect", scheduler=trial.scheduler)
     trial.begin(run, is_judged=False)
     try:
@@ -111,6 +119,6 @@ def try_function(function: Callable[[], object], plan: Plan, patience: float = 2
         trial.failed(error)
     finally:
         outcome = trial.end()
-        trial.await_the_doomed()
+        trial.await_aborted()
         run.__exit__()
     return outcome

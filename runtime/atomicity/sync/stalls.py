@@ -7,7 +7,9 @@ perhaps for the very task that it keeps waiting. Only time shows that, so each u
 from __future__ import annotations
 
 import dis
+import os
 import sys
+import threading
 from collections import Counter
 from types import FrameType
 from typing import Generic, Literal, NamedTuple, TypeVar
@@ -22,6 +24,10 @@ Cause = Literal["polling", "blocked", "stalled"]
 # How often something must be seen before it counts as a habit.
 REPEATS = 3
 _BETWEEN_SAMPLES = 0.004
+# Where the kernel does not say whether a thread is asleep: the seconds without a step that are taken for it.
+_BLIND = 0.25
+# Bound now, since a test may mock them.
+_open, _read, _close = os.open, os.read, os.close
 # A thread that computes gives up the interpreter at these, so finding it there is no sign of blocking.
 _SWITCHES = frozenset(code for name, code in dis.opmap.items() if "BACKWARD" in name or name == "RESUME")
 
@@ -147,6 +153,38 @@ class Steady(Generic[Picture]):
             self._picture, self._since = picture, now
             return None
         return now - self._since
+
+
+class KernelWatch:
+    """Watches the one thread that a scheduler lets run, where a stall keeps every other thread parked."""
+
+    def __init__(self, busy: float) -> None:
+        self._busy = busy  # the seconds that the thread may go without a step
+        self._position: Steady[object] = Steady(None)
+        self._asleep = 0
+
+    def is_stalled(self, ident: int, native_id: int, position: object) -> bool:
+        """`position` changes with each of the thread's steps."""
+        seconds = self._position.seconds((ident, position))
+        is_asleep = seconds is not None and _is_asleep(ident, native_id)
+        self._asleep = self._asleep + 1 if is_asleep else 0
+        return self._asleep >= REPEATS or (seconds or 0) > (_BLIND if is_asleep is None else self._busy)
+
+
+def _is_asleep(ident: int, native_id: int) -> bool | None:
+    """None where the system does not say. A thread that only waits for a processor is not asleep."""
+    # Nor is one that waits for another to come up or to go, which takes long on a busy machine.
+    frame = sys._current_frames().get(ident)
+    if frame is not None and frame.f_globals is vars(threading):
+        return False
+    try:
+        file = _open(f"/proc/self/task/{native_id}/stat", os.O_RDONLY)
+        try:
+            return _read(file, 256).rpartition(b") ")[2].startswith(b"S")
+        finally:
+            _close(file)
+    except OSError:
+        return None
 
 
 def running_frame(task: Task) -> FrameType | None:

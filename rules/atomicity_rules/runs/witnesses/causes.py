@@ -5,10 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-from atomicity.schedule.actors import BLOCK, Step
-from atomicity.schedule.endings import Endings, Stall
-from atomicity.schedule.trial import Trial
 from atomicity_model.effects import Effect
+from atomicity_model.schedule import BLOCK, BlockedTask, ScheduleTrace, Step, conflicts
 from atomicity_report.merge import kin, short_name
 from atomicity_report.model import Finding, Fix, Place, Wait
 from atomicity_rules.runs.case import Case, holding, lines_text
@@ -16,16 +14,15 @@ from atomicity_rules.runs.judge import judge
 from atomicity_rules.runs.locks import lock_leak
 from atomicity_rules.runs.locks.wording import innermost, others
 from atomicity_rules.runs.syntax import own_frames, point_of_frame
-from atomicity_rules.runs.witnesses.crossings import (
-    Crossing,
+from atomicity_rules.runs.witnesses.digests import digest_of
+from atomicity_rules.runs.witnesses.interleavings import (
+    Interleaving,
     calls,
-    clash,
     common_frames,
-    find_crossings,
+    find_interleavings,
     is_access,
     span_between,
 )
-from atomicity_rules.runs.witnesses.digests import digest_of
 from atomicity_rules.runs.witnesses.repairs import Repair, propose
 from atomicity_rules.runs.witnesses.table import (
     doing,
@@ -58,36 +55,35 @@ class Explanation:
     problems: list[str] = field(default_factory=list)
 
 
-def explain(case: Case, trial: Trial, proposes: bool) -> Explanation:
-    """For a trial that has failed, once its run is over. A fault of ours here costs only the finding."""
+def explain(case: Case, schedule: ScheduleTrace, proposes: bool) -> Explanation:
+    """For a schedule that has failed, once its run is over. A fault of ours here costs only the finding."""
     try:
-        return _explain(case, trial, proposes)
+        return _explain(case, schedule, proposes)
     except Exception as error:
         case.trace.fail(error)
         return Explanation(is_race=True, problems=list(case.trace.failures))
 
 
-def _explain(case: Case, trial: Trial, proposes: bool) -> Explanation:
-    turns, endings = trial.scheduler.turns, trial.scheduler.endings
+def _explain(case: Case, schedule: ScheduleTrace, proposes: bool) -> Explanation:
     judged = judge(case.trace, case.settings, "", case.test_paths).findings
-    crossings = find_crossings(turns.trace, endings.failed_at, trial.plan.remedy, case.test_paths)
-    finding = _stuck(case, endings, judged, crossings)
+    interleavings = find_interleavings(schedule.steps, schedule.failed_at, schedule.remedy, case.test_paths)
+    finding = _stuck(case, schedule, judged, interleavings)
     explanation = Explanation(is_race=finding is None)
-    shown = crossings[: max(len(turns.switches), 0 if endings.leaks else 1)]
-    if endings.deadlocks or endings.import_cycle:
+    shown = interleavings[: max(len(schedule.switches), 0 if schedule.leaks else 1)]
+    if schedule.deadlocks or schedule.import_cycle:
         shown = []
-    if finding is None and not any(crossing.before and crossing.after for crossing in shown):
-        finding = _time_out(case, trial)
-    if finding is None and crossings:
-        finding = _race(case, judged, crossings)
-        explanation.repairs = propose(case, finding, crossings) if proposes else []
-    finding = finding or _unexplained(case, trial)
+    if finding is None and not any(interleaving.before and interleaving.after for interleaving in shown):
+        finding = _time_out(case, schedule)
+    if finding is None and interleavings:
+        finding = _race(case, judged, interleavings)
+        explanation.repairs = propose(case, finding, interleavings) if proposes else []
+    finding = finding or _unexplained(case, schedule)
     if finding is not None:
         explanation.finding = replace(
             finding,
             severity="error",
             evidence=tuple(sorted({*finding.evidence, "witnessed"})),
-            witness=witness_table(case, trial, shown),
+            witness=witness_table(case, schedule, shown),
         )
         paths = [finding.path, *(step.place.path for step in explanation.finding.witness)]
         root = case.settings.root
@@ -96,28 +92,28 @@ def _explain(case: Case, trial: Trial, proposes: bool) -> Explanation:
 
 
 def _stuck(
-    case: Case, endings: Endings, judged: Sequence[Finding], crossings: Sequence[Crossing]
+    case: Case, schedule: ScheduleTrace, judged: Sequence[Finding], interleavings: Sequence[Interleaving]
 ) -> Finding | None:
     """The finding for a failure in which a task could not go on."""
-    if endings.import_cycle:
-        return _import_cycle(case, endings)
+    if schedule.import_cycle:
+        return _import_cycle(case, schedule)
     happened = [finding for finding in judged if "witnessed" in finding.evidence]
     for finding in sorted(happened, key=lambda finding: finding.rule == "lock-leak"):
         if kin(finding.rule) == "deadlock" or finding.rule == "lock-leak":
             return finding
-    for hold in endings.leaks:
+    for hold in schedule.leaks:
         for finding in lock_leak.report(case, hold, None):
             return finding
-    if endings.failure is not None and endings.failure.kind == "hang":
-        return _endless_wait(case, endings, judged, crossings)
-    is_awaited = any(stall.is_awaited for stall in endings.stalls)
-    return _endless_wait(case, endings, judged, crossings) if is_awaited else None
+    if schedule.failure is not None and schedule.failure.kind == "hang":
+        return _endless_wait(case, schedule, judged, interleavings)
+    is_awaited = any(blocked.is_awaited for blocked in schedule.blocked_tasks)
+    return _endless_wait(case, schedule, judged, interleavings) if is_awaited else None
 
 
-def _import_cycle(case: Case, endings: Endings) -> Finding | None:
+def _import_cycle(case: Case, schedule: ScheduleTrace) -> Finding | None:
     placed = [
         (edge, place)
-        for edge in endings.import_cycle
+        for edge in schedule.import_cycle
         if (place := innermost(case, edge.stack, f"waits here for the import of {edge.wanted}"))
     ]
     if not placed:
@@ -146,14 +142,16 @@ def _import_cycle(case: Case, endings: Endings) -> Finding | None:
 
 
 def _endless_wait(
-    case: Case, endings: Endings, judged: Sequence[Finding], crossings: Sequence[Crossing]
+    case: Case, schedule: ScheduleTrace, judged: Sequence[Finding], interleavings: Sequence[Interleaving]
 ) -> Finding | None:
     # Those who wait for a task are stuck only because that one is.
-    stalls = sorted(endings.stalls, key=lambda stall: (stall.wait.awaited is not None, not stall.is_awaited))
-    placed = [(stall, place) for stall in stalls if (place := _where_stuck(case, stall))]
+    blocked_tasks = sorted(
+        schedule.blocked_tasks, key=lambda blocked: (blocked.awaited is not None, not blocked.is_awaited)
+    )
+    placed = [(blocked, place) for blocked in blocked_tasks if (place := _where_stuck(case, blocked))]
     if not placed:
         return None
-    stall, primary = placed[0]
+    blocked, primary = placed[0]
     for finding in judged:
         if finding.rule == "lost-wakeup" and _lines(finding) & {
             (place.path, place.line) for _, place in placed
@@ -161,17 +159,17 @@ def _endless_wait(
             return finding
     missed = [
         place_of(case, remote, f"another task {doing(remote)} here meanwhile")
-        for crossing in crossings[:1]
-        for remote in crossing.rivals_of(crossing.opening, crossing.closing)[:1]
+        for interleaving in interleavings[:1]
+        for remote in interleaving.conflicting_with(interleaving.opening, interleaving.closing)[:1]
     ]
     waiters = (replace(place, message=f"{other.task.name} waits here") for other, place in placed[1:4])
-    frames = own_frames(stall.stack) or own_frames(stall.task.started_at)
+    frames = own_frames(blocked.stack) or own_frames(blocked.task.started_at)
     return case.finding(
         "lost-wakeup",
         "error",
-        f"a thread waited on {'an' if stall.wait.kind[0] in 'ei' else 'a'} {stall.wait.kind}, "
+        f"a thread waited on {'an' if blocked.kind[0] in 'ei' else 'a'} {blocked.kind}, "
         "and no other was left to wake it",
-        f"the {stall.wait.kind} in {frames[0].function}",
+        f"the {blocked.kind} in {frames[0].function}",
         primary,
         function=frames[0].function,
         related=others(primary, *missed, *waiters),
@@ -181,13 +179,13 @@ def _endless_wait(
     )
 
 
-def _where_stuck(case: Case, stall: Stall) -> Place | None:
-    started = innermost(case, stall.task.started_at, "the thread started here waits forever")
-    return innermost(case, stall.stack, "waits here forever") or started
+def _where_stuck(case: Case, blocked: BlockedTask) -> Place | None:
+    started = innermost(case, blocked.task.started_at, "the thread started here waits forever")
+    return innermost(case, blocked.stack, "waits here forever") or started
 
 
-def _time_out(case: Case, trial: Trial) -> Finding | None:
-    for _, step, seconds in early_time_outs(trial):
+def _time_out(case: Case, schedule: ScheduleTrace) -> Finding | None:
+    for _, step, seconds in early_time_outs(schedule):
         function = calls(step)[-1].function
         return case.finding(
             "data-race",
@@ -203,9 +201,9 @@ def _time_out(case: Case, trial: Trial) -> Finding | None:
     return None
 
 
-def _unexplained(case: Case, trial: Trial) -> Finding | None:
+def _unexplained(case: Case, schedule: ScheduleTrace) -> Finding | None:
     """The tasks share something without probes, such as a file or an object written in C."""
-    place = raised_at(case, trial.scheduler.endings.error)
+    place = raised_at(case, schedule.error)
     message = "the outcome depends on the order in which threads run, through state that is not instrumented"
     if place is None:
         return None
@@ -216,32 +214,36 @@ def _lines(finding: Finding) -> set[tuple[str, int]]:
     return {(finding.path, finding.line), *((place.path, place.line) for place in finding.related)}
 
 
-def _race(case: Case, judged: Sequence[Finding], crossings: Sequence[Crossing]) -> Finding:
+def _race(case: Case, judged: Sequence[Finding], interleavings: Sequence[Interleaving]) -> Finding:
     """The observer's finding for the region that was broken or, if it has none, one from the steps."""
     scored = [
-        (_fit(case, finding, crossing), -index, finding, crossing)
-        for index, crossing in enumerate(crossings[:4])
+        (_fit(case, finding, interleaving), -index, finding, interleaving)
+        for index, interleaving in enumerate(interleavings[:4])
         for finding in judged
         if kin(finding.rule) == "race" and finding.rule != "data-race"
     ]
-    score, _, finding, crossing = max(scored, key=lambda entry: entry[:2], default=(0, 0, None, crossings[0]))
+    score, _, finding, interleaving = max(
+        scored, key=lambda entry: entry[:2], default=(0, 0, None, interleavings[0])
+    )
     if not score or finding is None:
-        return _from_steps(case, crossings[0])
+        return _from_steps(case, interleavings[0])
     known = _lines(finding)
-    added = [place for place in _places(case, crossing) if (place.path, place.line) not in known]
+    added = [place for place in _places(case, interleaving) if (place.path, place.line) not in known]
     return replace(finding, related=(*finding.related, *others(Place(finding.path, finding.line), *added)))
 
 
-def _fit(case: Case, finding: Finding, crossing: Crossing) -> int:
+def _fit(case: Case, finding: Finding, interleaving: Interleaving) -> int:
     """Zero unless the task stood inside the finding's region, or between two of its places."""
 
     def passes(*steps: Step | None) -> set[tuple[str, int]]:
         return {(case.path(frame.path), frame.line) for step in steps if step for frame in calls(step)}
 
     first, last = finding.region or (finding.line, finding.line)
-    inside = any(path == finding.path and first <= line <= last for path, line in passes(crossing.pause))
-    ends = sum(bool(_lines(finding) & passes(step)) for step in (crossing.opening, crossing.closing))
-    names = {short_name(name_of_subject(step)) for step in (crossing.opening, crossing.closing) if step}
+    inside = any(path == finding.path and first <= line <= last for path, line in passes(interleaving.pause))
+    ends = sum(bool(_lines(finding) & passes(step)) for step in (interleaving.opening, interleaving.closing))
+    names = {
+        short_name(name_of_subject(step)) for step in (interleaving.opening, interleaving.closing) if step
+    }
     is_named = short_name(finding.variable) in names
     if not (inside and (ends or is_named)) and not (is_named and ends == 2):
         return 0
@@ -250,36 +252,36 @@ def _fit(case: Case, finding: Finding, crossing: Crossing) -> int:
     )
 
 
-def _places(case: Case, crossing: Crossing) -> Iterator[Place]:
+def _places(case: Case, interleaving: Interleaving) -> Iterator[Place]:
     """The ends of the region, in its own function and inside calls, and the step that came between."""
-    opening, closing = crossing.opening, crossing.closing
+    opening, closing = interleaving.opening, interleaving.closing
     frames = common_frames(opening, closing) if opening else None
     for index, step in enumerate((opening, closing)):
-        if step is not None and step.spot.path:
+        if step is not None and step.location.path:
             words = f"{'then ' if index and opening else ''}{doing(step)} here"
             if frames and frames[index] != calls(step)[-1]:
                 yield case.place(frames[index], words)
                 words += ", inside the call"
             yield place_of(case, step, words)
-    remote = _rival(crossing)
-    if remote is not None and remote.spot.path:
+    remote = _remote(interleaving)
+    if remote is not None and remote.location.path:
         locks = holding(hold.lock for hold in remote.holds)
         yield place_of(case, remote, f"another task {doing(remote)} here meanwhile, {locks}")
 
 
-def _rival(crossing: Crossing) -> Step | None:
-    remotes = crossing.rivals_of(crossing.opening, crossing.closing)
+def _remote(interleaving: Interleaving) -> Step | None:
+    remotes = interleaving.conflicting_with(interleaving.opening, interleaving.closing)
     return next((remote for remote in remotes if remote.writes), remotes[0] if remotes else None)
 
 
-def _from_steps(case: Case, crossing: Crossing) -> Finding:
-    opening, closing, remote = crossing.opening, crossing.closing, _rival(crossing)
+def _from_steps(case: Case, interleaving: Interleaving) -> Finding:
+    opening, closing, remote = interleaving.opening, interleaving.closing, _remote(interleaving)
     span = span_between(opening or closing, closing)
-    places = [*_places(case, crossing)] or [place_of(case, crossing.pause, "is pre-empted here")]
+    places = [*_places(case, interleaving)] or [place_of(case, interleaving.pause, "is pre-empted here")]
     primary = next((place for place in places if span and place.path == case.path(span.path)), places[0])
     frames = common_frames(opening or closing, closing)
     point = point_of_frame(frames[0]) if frames else None
-    name, rule = name_of_subject(opening or closing) or "what they share", _rule(crossing)
+    name, rule = name_of_subject(opening or closing) or "what they share", _rule(interleaving)
     region = (span.first, span.last) if span and primary.path == case.path(span.path) else None
     advice = "order the two steps with a join, an event or a lock"
     if region and rule != "data-race":
@@ -303,16 +305,18 @@ def _from_steps(case: Case, crossing: Crossing) -> Finding:
     )
 
 
-def _rule(crossing: Crossing) -> str:
-    opening, closing = crossing.opening, crossing.closing
+def _rule(interleaving: Interleaving) -> str:
+    opening, closing = interleaving.opening, interleaving.closing
     if opening is None or (closing.operation == BLOCK and not is_access(opening)):
         return "data-race"
     if not isinstance(opening.operation, str) and opening.operation.effect is Effect.ITERATE:
         return "mutation-during-iteration"
     if not opening.writes:
         is_update = (
-            closing.subject is opening.subject and closing.spot.site and closing.spot.site.intends_write
+            closing.subject is opening.subject
+            and closing.location.site
+            and closing.location.site.intends_write
         )
         return "lost-update" if is_update else "check-then-act"
-    is_overwritten = any(remote.writes and clash(opening, remote) for remote in crossing.remotes)
+    is_overwritten = any(remote.writes and conflicts(opening, remote) for remote in interleaving.remotes)
     return "shared-scratch" if is_overwritten and not closing.writes else "torn-update"

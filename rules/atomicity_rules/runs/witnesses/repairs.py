@@ -8,14 +8,13 @@ import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from atomicity.instrument.loader import finder
-from atomicity.schedule.plans import Guard
+from atomicity_model.schedule import Guard
 from atomicity_report.merge import short_name
 from atomicity_report.model import Edit, Finding, Fix
 from atomicity_rules.runs.case import Case, lines_text
 from atomicity_rules.runs.syntax import Source, source_of
-from atomicity_rules.runs.witnesses.crossings import (
-    Crossing,
+from atomicity_rules.runs.witnesses.interleavings import (
+    Interleaving,
     Span,
     calls,
     common_frames,
@@ -39,18 +38,20 @@ class Repair:
     functions: tuple[Span, ...]
 
 
-def propose(case: Case, finding: Finding, crossings: Sequence[Crossing]) -> list[Repair]:
-    choices = list(dict.fromkeys(_choices(case, finding, crossings)))[:_MOST_CHOICES]
+def propose(case: Case, finding: Finding, interleavings: Sequence[Interleaving]) -> list[Repair]:
+    choices = list(dict.fromkeys(_choices(case, finding, interleavings)))[:_MOST_CHOICES]
     name = re.sub(r"\W", "", short_name(finding.variable)).strip("_")
     edits = (_with_lock(case, spans, name) for spans in choices)
     return [*filter(None, edits), *(_without_edit(case, spans) for spans in choices)]
 
 
-def _choices(case: Case, finding: Finding, crossings: Sequence[Crossing]) -> Iterator[tuple[Span, ...]]:
-    crossing = crossings[0]
-    opening, closing = crossing.opening or crossing.closing, crossing.closing
-    own = [*crossing.before, *crossing.after]
-    path = next((path for path in finder.loaded if case.path(path) == finding.path), "")
+def _choices(
+    case: Case, finding: Finding, interleavings: Sequence[Interleaving]
+) -> Iterator[tuple[Span, ...]]:
+    interleaving = interleavings[0]
+    opening, closing = interleaving.opening or interleaving.closing, interleaving.closing
+    own = [*interleaving.before, *interleaving.after]
+    path = next((path for path in case.trace.modules if case.path(path) == finding.path), "")
     spans = [span_over(path, *finding.region) if path and finding.region else None]
     spans.append(span_between(opening, closing))
     frames = common_frames(opening, closing)
@@ -59,7 +60,7 @@ def _choices(case: Case, finding: Finding, crossings: Sequence[Crossing]) -> Ite
         # Making a test's own calls atomic would pass the test and mend nothing.
         callers = [frame for frame in reversed(outer) if frame.path not in case.test_paths]
         spans += [span_within(own, frame) for frame in (frames[0], *callers[:2])]
-    remotes = crossing.rivals_of(opening, closing)
+    remotes = interleaving.conflicting_with(opening, closing)
     for span in filter(None, spans):
         yield (span,)
         outside = [step for step in remotes if not any(span.holds(f.path, f.line) for f in calls(step))]
@@ -96,7 +97,7 @@ def _with_lock(case: Case, spans: Sequence[Span], variable: str) -> Repair | Non
     sources = [source for span in spans if (source := source_of(span.path))]
     if len(sources) < len(spans):
         return None
-    known = [_locks_for(source, span, variable) for source, span in zip(sources, spans, strict=True)]
+    known = [_locks_for(case, source, span, variable) for source, span in zip(sources, spans, strict=True)]
     is_new = not any(known)
     if is_new and len(set(sources)) > 1 or not is_new and len({tuple(locks) for locks in known}) > 1:
         return None
@@ -138,7 +139,7 @@ def _functions(spans: Sequence[Span]) -> tuple[Span, ...]:
     )
 
 
-def _locks_for(source: Source, span: Span, variable: str) -> list[str]:
+def _locks_for(case: Case, source: Source, span: Span, variable: str) -> list[str]:
     """The locks of the enclosing class and its bases, or else of the module, as the span would name them."""
     around = _around(source, span)
     scopes: list[ast.AST] = [source.tree]
@@ -146,7 +147,7 @@ def _locks_for(source: Source, span: Span, variable: str) -> list[str]:
     for owner, method in zip(around, around[1:], strict=False):
         if isinstance(owner, ast.ClassDef) and isinstance(method, _Function) and method.args.args:
             if not any(ast.unparse(decorator) == "staticmethod" for decorator in method.decorator_list):
-                scopes = [owner, *_bases(source, owner.name)]
+                scopes = [owner, *_bases(case, source, owner.name)]
                 statements = (node for scope in scopes for node in ast.walk(scope))
                 receiver = method.args.args[0].arg
                 locks = {f"{receiver}.{name}" for name in _assigned_locks(statements, scopes)}
@@ -174,12 +175,12 @@ def _assigned_locks(nodes: Iterator[ast.AST], scopes: Sequence[ast.AST]) -> Iter
                     yield target.id
 
 
-def _bases(source: Source, name: str) -> Iterator[ast.ClassDef]:
-    loaded = finder.loaded.get(source.path)
+def _bases(case: Case, source: Source, name: str) -> Iterator[ast.ClassDef]:
+    loaded = case.trace.modules.get(source.path)
     cls = getattr(sys.modules.get(loaded.name) if loaded else None, "__dict__", {}).get(name)
     for base in cls.__mro__[1:] if isinstance(cls, type) else ():
-        path = getattr(sys.modules.get(base.__module__), "__dict__", {}).get("__file__")
-        other = source_of(path) if path in finder.loaded else None
+        path = getattr(sys.modules.get(base.__module__), "__dict__", {}).get("__file__", "")
+        other = source_of(path) if path in case.trace.modules else None
         for node in other.tree.body if other else ():
             if isinstance(node, ast.ClassDef) and node.name == base.__name__:
                 yield node

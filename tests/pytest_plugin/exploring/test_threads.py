@@ -1,7 +1,7 @@
 import pytest
 
-from explore.support import run_pytest
 from programs import write
+from pytest_plugin.exploring.support import run_pytest
 
 
 @pytest.fixture(scope="module")

@@ -5,18 +5,19 @@ from __future__ import annotations
 import os
 import sys
 import traceback
-from dataclasses import dataclass
 from typing import Any
 
 from atomicity.core.stacks import PROBES, capture_stack
 from atomicity.core.tasks import Hold, Task, Wait, current
 from atomicity.instrument.loader import finder
-from atomicity.schedule.actors import Actor
-from atomicity.schedule.plans import Failure, FailureKind, Plan
-from atomicity.schedule.turns import Turns
+from atomicity.schedule.dispatcher import Dispatcher
+from atomicity.schedule.plans import Plan
+from atomicity.schedule.threads import ControlledThread
 from atomicity.sync import deadlocks
 from atomicity.sync.wait_for import Edge, chain_from
+from atomicity_model import tasks as records
 from atomicity_model.locking import ProgramDeadlock
+from atomicity_model.schedule import BlockedTask, Failure, FailureKind, ImportEdge, ScheduleTrace
 from atomicity_model.sites import Stack
 
 _WAITS = {
@@ -27,60 +28,46 @@ _WAITS = {
 }
 
 
-class Abandoned(SystemExit):
+class Aborted(SystemExit):
     """Ends a thread whose wait never would. As a SystemExit, it passes `except Exception` and is silent."""
 
     __module__ = "atomicity"
 
 
-@dataclass(frozen=True)
-class Stall:
-    """A task in a wait without a limit, at a moment when nothing could run."""
-
-    task: Task
-    wait: Wait
-    stack: Stack
-    is_awaited: bool
-
-
-@dataclass(frozen=True)
-class ImportEdge:
-    """`task` asks for the lock of the module `wanted`, in a cycle of imports."""
-
-    task: Task
-    wanted: str
-    stack: Stack
-
-
-class Endings:
-    def __init__(self, turns: Turns, plan: Plan) -> None:
+class Failures:
+    def __init__(self, dispatcher: Dispatcher, plan: Plan) -> None:
         self.failure: Failure | None = None
         # The exception behind it, if any, and the number of steps before it.
         self.error: BaseException | None = None
         self.failed_at = 0
         self.raiser = ""
-        self.is_abandoned = False
-        self.loose_ends: set[str] = set()
+        self.is_aborted = False
+        self.leftovers: set[str] = set()
         self.deadlocks: list[ProgramDeadlock] = []
-        self.stalls: list[Stall] = []
+        self.blocked_tasks: list[BlockedTask] = []
         self.import_cycle: list[ImportEdge] = []
         self.leaks: list[Hold] = []
-        self._turns = turns
+        self._dispatcher = dispatcher
         self._plan = plan
         self._holds: list[Hold] = []
         self._futures: dict[Task, Any] = {}
         self._asked: set[int] = set()
+        self._waits: dict[records.Task, Wait] = {}
 
     def fail(self, kind: FailureKind, mark: str, text: str, error: BaseException | None = None) -> None:
         """The first failure counts, since the rest may follow from it."""
         if self.failure is None:
-            self.failure, self.error, self.failed_at = Failure(kind, mark, text), error, self._turns.steps
+            self.failure, self.error, self.failed_at = (
+                Failure(kind, mark, text),
+                error,
+                self._dispatcher.steps,
+            )
             self.raiser = current().name
 
     def raised(self, kind: FailureKind, error: BaseException, subject: str) -> None:
         """The test, or one of its threads, ended with `error`."""
         if self.failure is None and kind == "test":
-            self.stalls = [stall for stall in self.stalls if stall.task.waiting is stall.wait]
+            self.blocked_tasks = [blocked for blocked in self.blocked_tasks if self._still_waits(blocked)]
         lines = traceback.format_exception_only(type(error), error)[0].strip().splitlines()
         self.fail(kind, mark_of(error), f"{subject} raised {lines[0][:200]}", error)
 
@@ -99,14 +86,14 @@ class Endings:
         """The locks that tasks still held when they ended, and that nobody has released since."""
         return [hold for hold in self._holds if not hold.released and hold.lock.is_mutex]
 
-    def closes_cycle(self, actor: Actor) -> bool:
-        """Whether the actor's new wait completes a deadlock that no other task could undo."""
-        if actor.wait is None or (actor.wait.kind != "lock" and actor.wait.awaited is None):
+    def closes_cycle(self, thread: ControlledThread) -> bool:
+        """Whether the thread's new wait completes a deadlock that no other task could undo."""
+        if thread.wait is None or (thread.wait.kind != "lock" and thread.wait.awaited is None):
             return False
-        chain, last = chain_from(actor.task)
+        chain, last = chain_from(thread.task)
         holds = [edge.hold for edge in chain if edge.hold is not None]
         if (
-            last is not actor.task
+            last is not thread.task
             or not holds
             or not all(hold.scoped or hold.lock.is_reentrant for hold in holds)
         ):
@@ -126,55 +113,69 @@ class Endings:
         mark = " ".join(sorted({_place(link.stack) for link in found.links if link.hold}))
         self.fail("deadlock", mark, f"deadlock: {'; '.join(parts)}")
 
-    def _blocked(self) -> list[Actor]:
+    def _blocked(self) -> list[ControlledThread]:
         return [
-            actor
-            for actor in self._turns.actors
-            if actor.wait is not None and actor.wait.timeout is None and actor.wait.subject is not self._turns
-            if actor.task.kind != "worker" and not actor.can_run(self._turns.steps)
+            thread
+            for thread in self._dispatcher.threads
+            if thread.wait is not None
+            and thread.wait.timeout is None
+            and thread.wait.subject is not self._dispatcher
+            if thread.task.kind != "worker" and not thread.can_run(self._dispatcher.steps)
         ]
 
-    def _stalls(self, waiter: Actor) -> list[Stall]:
+    def _blocked_tasks(self, waiter: ControlledThread) -> list[BlockedTask]:
         awaited = {edge.task for edge in chain_from(waiter.task, lambda wait: True)[0]}
         frames = sys._current_frames()
-        return [
-            Stall(actor.task, actor.wait, capture_stack(frames[actor.ident]), actor.task in awaited)
-            for actor in self._blocked()
-            if actor.wait is not None and actor.ident in frames
-        ]
+        found = []
+        for thread in self._blocked():
+            task, wait = thread.task, thread.wait
+            if wait is not None and thread.ident in frames:
+                self._waits[task] = wait
+                stack = capture_stack(frames[thread.ident])
+                found.append(BlockedTask(task, wait.kind, wait.awaited, stack, task in awaited))
+        return found
 
-    def note_stalls(self) -> None:
+    def _still_waits(self, blocked: BlockedTask) -> bool:
+        return any(thread.wait is self._waits[blocked.task] for thread in self._dispatcher.threads)
+
+    def note_blocked_tasks(self) -> None:
         """If the test has just given up on a wait, those who are stuck may be why it fails next."""
-        while self._turns.given_up:
-            waiter = self._turns.given_up.pop()
+        while self._dispatcher.given_up:
+            waiter = self._dispatcher.given_up.pop()
             if self.failure is None:
                 before = [
-                    stall for stall in self.stalls if stall.is_awaited and stall.task.waiting is stall.wait
+                    blocked
+                    for blocked in self.blocked_tasks
+                    if blocked.is_awaited and self._still_waits(blocked)
                 ]
-                known = {stall.task for stall in before}
-                self.stalls = [*before, *(stall for stall in self._stalls(waiter) if stall.task not in known)]
+                known = {blocked.task for blocked in before}
+                self.blocked_tasks = [
+                    *before,
+                    *(blocked for blocked in self._blocked_tasks(waiter) if blocked.task not in known),
+                ]
 
     def _find_deadlock(self) -> bool:
-        for actor in self._blocked():
-            if actor.wait is not None and actor.wait.kind == "lock":
-                chain, last = chain_from(actor.task)
+        for thread in self._blocked():
+            if thread.wait is not None and thread.wait.kind == "lock":
+                chain, last = chain_from(thread.task)
                 hold = chain[0].hold
-                if last is actor.task or (hold is not None and hold.task.ended and hold.lock.is_mutex):
-                    self._deadlock(chain if last is actor.task else chain[:1], last is actor.task)
+                if last is thread.task or (hold is not None and hold.task.ended and hold.lock.is_mutex):
+                    self._deadlock(chain if last is thread.task else chain[:1], last is thread.task)
                     return True
         return False
 
     def note_standstill(self) -> None:
         """Nothing can run, now or later."""
         if not self._find_deadlock() and self.failure is None:
-            self.stalls = self._stalls(self._turns.actors[0])
+            self.blocked_tasks = self._blocked_tasks(self._dispatcher.threads[0])
             parts = [
-                f"{stall.task.name} {_doing(stall.wait)} at {_place(stall.stack)}" for stall in self.stalls
+                f"{blocked.task.name} {_doing(self._waits[blocked.task])} at {_place(blocked.stack)}"
+                for blocked in self.blocked_tasks
             ]
-            mark = " ".join(sorted({_place(stall.stack) for stall in self.stalls}))
+            mark = " ".join(sorted({_place(blocked.stack) for blocked in self.blocked_tasks}))
             self.fail("hang", mark, f"no task is left to end these waits: {'; '.join(parts)}")
 
-    def take_stock(self) -> list[Actor]:
+    def check_leftovers(self) -> list[ControlledThread]:
         """After the test. Returns the threads that must be ended, or they would keep the process alive."""
         self._find_deadlock()
         for hold in self.abandoned_holds():
@@ -182,29 +183,49 @@ class Endings:
             text = f"{hold.task.name} ended while it held {hold.lock.label}, taken at {_place(stack)}"
             # A function that only acquires may leave the lock held on purpose.
             codes = (frame.code for frame in stack.frames if frame.path in finder.loaded)
-            if self._loose_end(
-                "leak", _place(stack), text, any("release" in code.co_names for code in codes)
-            ):
+            if self._leftover("leak", _place(stack), text, any("release" in code.co_names for code in codes)):
                 self.leaks.append(hold)
         for task, future in self._futures.items():
             error = future._exception
             if error is not None and id(future) not in self._asked:
                 text = f"{task.name} raised {error!r:.200}, and nobody asked for its result"
-                self._loose_end("exception", mark_of(error), text, error=error)
+                self._leftover("exception", mark_of(error), text, error=error)
         self._futures.clear()
-        stuck = [actor for actor in self._blocked() if actor.is_ours]
-        for actor in stuck:
-            if not actor.is_daemon and actor.wait is not None and self.failure is None:
-                stalls = [stall for stall in self._stalls(actor) if stall.task is actor.task]
-                doing = f"{_doing(actor.wait)} at {_place(stalls[0].stack)}"
-                text = f"{actor.task.name} {doing}, and nobody will end that"
-                if self._loose_end("hang", f"started at {_place(actor.task.started_at)}", text):
-                    self.stalls = stalls
+        stuck = [thread for thread in self._blocked() if thread.is_ours]
+        for thread in stuck:
+            if not thread.is_daemon and thread.wait is not None and self.failure is None:
+                blocked_tasks = [
+                    blocked for blocked in self._blocked_tasks(thread) if blocked.task is thread.task
+                ]
+                doing = f"{_doing(thread.wait)} at {_place(blocked_tasks[0].stack)}"
+                text = f"{thread.task.name} {doing}, and nobody will end that"
+                if self._leftover("hang", f"started at {_place(thread.task.started_at)}", text):
+                    self.blocked_tasks = blocked_tasks
         if self.failure is None:
             return []
-        return [actor for actor in stuck if not actor.is_daemon or (actor.wait and actor.wait.kind == "lock")]
+        return [
+            thread for thread in stuck if not thread.is_daemon or (thread.wait and thread.wait.kind == "lock")
+        ]
 
-    def _loose_end(
+    def record(self) -> ScheduleTrace:
+        dispatcher = self._dispatcher
+        return ScheduleTrace(
+            steps=dispatcher.trace,
+            switches=dispatcher.switches,
+            early_time_outs=dispatcher.early,
+            failure=self.failure,
+            error=self.error,
+            failed_at=self.failed_at,
+            raiser=self.raiser,
+            main=dispatcher.threads[0].task.name if dispatcher.threads else "",
+            deadlocks=self.deadlocks,
+            blocked_tasks=self.blocked_tasks,
+            import_cycle=self.import_cycle,
+            leaks=self.leaks,
+            remedy=self._plan.remedy,
+        )
+
+    def _leftover(
         self,
         kind: FailureKind,
         mark: str,
@@ -213,7 +234,7 @@ class Endings:
         error: BaseException | None = None,
     ) -> bool:
         """Something that is a failure unless the test leaves it behind in its usual order too."""
-        self.loose_ends.add(f"{kind} {mark}")
+        self.leftovers.add(f"{kind} {mark}")
         tolerated = self._plan.tolerated
         counts = is_certain or (tolerated is not None and f"{kind} {mark}" not in tolerated)
         if counts:

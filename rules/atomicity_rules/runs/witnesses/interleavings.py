@@ -7,11 +7,9 @@ from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from atomicity.schedule.actors import BLOCK, Step
-from atomicity.schedule.guards import covering
-from atomicity.schedule.leads import conflicts, group_of
-from atomicity.schedule.plans import Switch
+from atomicity_model.schedule import BLOCK, Step, Switch, conflicts
 from atomicity_model.sites import Frame
+from atomicity_model.statements import covering
 from atomicity_model.variables import Variable
 from atomicity_rules.runs.syntax import own_frames, source_of
 
@@ -34,8 +32,8 @@ class Span(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Crossing:
-    """While a task stood at `pause`, the `rivals` ran. They conflict with its steps `before` and `after`."""
+class Interleaving:
+    """The `remotes` ran while a task stood at `pause`, and conflict with its steps `before` and `after`."""
 
     pause: Step
     before: Sequence[Step]
@@ -47,19 +45,19 @@ class Crossing:
         """The last step before the pause that matters, by choice one on the variable of the next."""
         shared = max((_shared_depth(step, self.closing) for step in self.before), default=0)
         near = [step for step in self.before if _shared_depth(step, self.closing) == shared]
-        same = (step for step in reversed(near) if group_of(step) is group_of(self.closing))
+        same = (step for step in reversed(near) if step.group is self.closing.group)
         return next(same, near[-1] if near else None)
 
     @property
     def closing(self) -> Step:
         return self.after[0] if self.after else self.pause
 
-    def rivals_of(self, *steps: Step | None) -> list[Step]:
-        return [remote for remote in self.remotes if any(step and clash(step, remote) for step in steps)]
+    def conflicting_with(self, *steps: Step | None) -> list[Step]:
+        return [remote for remote in self.remotes if any(step and conflicts(step, remote) for step in steps)]
 
 
 def moment(step: Step) -> tuple[int, bool]:
-    """When a step took effect, which for one that was held is later than its number says."""
+    """When a step took effect, which for one that was preempted is later than its number says."""
     return step.resumed, step.resumed != step.number
 
 
@@ -67,68 +65,66 @@ def is_access(step: Step) -> bool:
     return isinstance(step.subject, Variable)
 
 
-def clash(one: Step, other: Step) -> bool:
-    return group_of(one) == group_of(other) and conflicts(one, other)
-
-
-def find_crossings(
+def find_interleavings(
     trace: Sequence[Step], failed_at: int, remedy: Sequence[Switch], tests: Container[str]
-) -> list[Crossing]:
+) -> list[Interleaving]:
     """The likeliest first: at the schedule's own switches, or else where a task had to wait."""
     pauses = [step for step in trace if step.resumed > step.number and step.number <= failed_at]
     waits = (step for step in pauses if step.operation == BLOCK and not step.detail.startswith(_AWAITING))
-    forced = [_crossing(trace, step) for step in pauses if step.was_held][:_MOST_PAUSES]
-    natural = [_crossing(trace, step) for step, _ in zip(waits, range(_MOST_PAUSES), strict=False)]
-    found = [_inside_the_call(crossing, tests) for crossing in forced if crossing.remotes]
-    found.sort(key=lambda crossing: not (crossing.before and crossing.after))
-    found += [crossing for crossing in natural if crossing.before and crossing.after]
+    forced = [_interleaving(trace, step) for step in pauses if step.was_preempted][:_MOST_PAUSES]
+    natural = [_interleaving(trace, step) for step, _ in zip(waits, range(_MOST_PAUSES), strict=False)]
+    found = [_inside_the_call(interleaving, tests) for interleaving in forced if interleaving.remotes]
+    found.sort(key=lambda interleaving: not (interleaving.before and interleaving.after))
+    found += [interleaving for interleaving in natural if interleaving.before and interleaving.after]
     return found or list(_in_wrong_order(trace, remedy)) or forced
 
 
-def _crossing(trace: Sequence[Step], pause: Step) -> Crossing:
+def _interleaving(trace: Sequence[Step], pause: Step) -> Interleaving:
     meanwhile: dict[object, list[Step]] = defaultdict(list)
     for step in trace:
         if step.member is not pause.member and (pause.number, False) <= moment(step) < moment(pause):
-            meanwhile[group_of(step)].append(step)
+            meanwhile[step.group].append(step)
     own = [step for step in trace if step.member is pause.member]
     index = own.index(pause)
     sides = own[max(index - _REACH, 0) : index], own[index : index + _REACH]
     pairs = [
         (step, remote)
         for step in (*sides[0], *sides[1])
-        for remote in _ends(meanwhile.get(group_of(step), []))
+        for remote in _ends(meanwhile.get(step.group, []))
         if conflicts(step, remote)
     ]
     # Primitives matter only where no variable does.
     pairs = [pair for pair in pairs if is_access(pair[0])] or pairs
     mine = {step for step, _ in pairs}
     before, after = ([step for step in side if step in mine] for side in sides)
-    return Crossing(pause, before, sorted({remote for _, remote in pairs}, key=moment), after)
+    return Interleaving(pause, before, sorted({remote for _, remote in pairs}, key=moment), after)
 
 
-def _inside_the_call(crossing: Crossing, tests: Container[str]) -> Crossing:
+def _inside_the_call(interleaving: Interleaving, tests: Container[str]) -> Interleaving:
     """A region within one line of a test, as when a lookup goes on to `__getattr__`, is the callee's bug."""
-    opening, closing = crossing.opening, crossing.closing
-    if opening is not None and opening.spot.path in tests and closing.spot.path not in tests:
+    opening, closing = interleaving.opening, interleaving.closing
+    if opening is not None and opening.location.path in tests and closing.location.path not in tests:
         frames = common_frames(opening, closing)
         if frames is not None and frames[0].line == frames[1].line:
-            return replace(crossing, before=[step for step in crossing.before if step.spot.path not in tests])
-    return crossing
+            return replace(
+                interleaving, before=[step for step in interleaving.before if step.location.path not in tests]
+            )
+    return interleaving
 
 
 def _ends(steps: list[Step]) -> list[Step]:
     return steps if len(steps) <= 100 else steps[:50] + steps[-50:]
 
 
-def _in_wrong_order(trace: Sequence[Step], remedy: Sequence[Switch]) -> Iterator[Crossing]:
-    """No task was interrupted: one step merely came before another, and the remedy is to hold it."""
+def _in_wrong_order(trace: Sequence[Step], remedy: Sequence[Switch]) -> Iterator[Interleaving]:
+    """No task was interrupted: one step merely came before another, and the remedy is to preempt it."""
     moments = {switch[:3] for switch in remedy}
     for index, step in enumerate(trace):
-        if (step.member.key, step.spot.label, step.visit) in moments:
+        if (step.member.key, step.location.label, step.visit) in moments:
             for own in (later for later in trace[index : index + _REACH] if later.member is step.member):
-                late = next((other for other in trace[index : index + _REACH] if clash(own, other)), None)
+                late = next((other for other in trace[index : index + _REACH] if conflicts(own, other)), None)
                 if late is not None:
-                    yield Crossing(late, [], [own], [late])
+                    yield Interleaving(late, [], [own], [late])
                     break
 
 

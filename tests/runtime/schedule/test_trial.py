@@ -14,5 +14,5 @@ def test_a_schedule_that_is_not_judged_records_nothing_and_trips_on_nothing(runt
     finally:
         outcome = trial.end()
         run.__exit__()
-    assert outcome.leads
+    assert outcome.backtracks
     assert (run.races.recorded, run.failures) == (0, [])

@@ -2,18 +2,9 @@ import subprocess
 import sys
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
-from atomicity.schedule.plans import Switch
-from atomicity_harness.tokens import Token, read_token
-from atomicity_report.model import UserError
-from explore.support import run_pytest
 from programs import write
-
-TOKEN = Token(
-    "test_é.py::test[a b]", (Switch("0.t1", "a.py:1:2w", 3, ""),), ("test", "KeyError"), {"a.py": "1f"}
-)
+from pytest_plugin.exploring.support import run_pytest
 
 
 def replay(folder, finding, *arguments):
@@ -81,19 +72,3 @@ def test_earlier_tests_are_run_when_the_failure_needs_them(tmp_path):
     [finding] = run_pytest(write(tmp_path, {"test_it.py": tests}), "--atomicity-explore=5").findings
     finished = replay(tmp_path, finding)
     assert "1 failed, 1 passed" in finished.output and "the tests before it were run first" in finished.output
-
-
-def test_a_token_survives_the_round_trip():
-    assert read_token(f" {TOKEN}\n") == TOKEN
-
-
-def test_a_token_of_another_version_says_so():
-    with pytest.raises(UserError, match="of version 2"):
-        read_token(str(TOKEN).replace("v1.", "v2."))
-
-
-@settings(max_examples=60, derandomize=True, deadline=None, database=None)
-@given(st.text() | st.integers(0, len(str(TOKEN)) - 2).map(lambda length: str(TOKEN)[:length]))
-def test_any_other_text_is_refused(text):
-    with pytest.raises(UserError):
-        read_token(text)

@@ -1,4 +1,4 @@
-"""Whose a time limit is. The test's own expire only when nothing else can run."""
+"""Tells the test's time-outs from the program's. The test's own expire only when nothing else can run."""
 
 from __future__ import annotations
 

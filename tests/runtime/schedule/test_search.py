@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 
 from atomicity.core import real
-from atomicity.schedule.plans import Dice, Plan
+from atomicity.schedule.plans import Pct, Plan
 from atomicity.schedule.search import Search, shorten
 from atomicity.schedule.trial import try_function
 from programs import FIXTURES, load
@@ -40,30 +40,30 @@ def test_aimed_schedules_find_each_bug_at_once_and_it_replays_twenty_times(small
 def test_a_random_schedule_is_repeatable_and_is_cut_down_to_one_switch(small):
     run = runner(small, small.OneUnguardedAmongMany)
     steps = run(Plan()).steps
-    plans = (Plan(dice=Dice(seed, 3, steps, None)) for seed in range(500))
+    plans = (Plan(pct=Pct(seed, 3, steps, None)) for seed in range(500))
     plan, failing = next((plan, outcome) for plan in plans if (outcome := run(plan)).has_failed)
     assert run(plan).switches == failing.switches and len(failing.switches) > 1
     assert run(Plan(failing.switches)).failure == failing.failure
     assert len(shorten(run, failing, Plan(), math.inf).switches) == 1
 
 
-def test_a_thread_that_is_slow_to_come_up_does_not_cost_its_starter_the_turn(small, monkeypatch):
+def test_a_thread_that_is_slow_to_come_up_does_not_deschedule_its_starter(small, monkeypatch):
     run = runner(small, small.LostUpdate)
     usual, set_ident = run(Plan()), threading.Thread._set_ident
     monkeypatch.setattr(threading.Thread, "_set_ident", lambda thread: (real.sleep(0.2), set_ident(thread)))
-    assert run(Plan()).leads == usual.leads
+    assert run(Plan()).backtracks == usual.backtracks
 
 
 def test_a_predicted_line_is_tried_first(small):
     run = runner(small, small.OneUnguardedAmongMany)
     first = run(Plan())
-    last = min(first.leads, key=lambda lead: lead.promise)
-    leads = [lead._replace(promise=0) for lead in first.leads]
+    last = min(first.backtracks, key=lambda backtrack: backtrack.priority)
+    backtracks = [backtrack._replace(priority=0) for backtrack in first.backtracks]
     tried = [
         next(
-            Search(run, replace(first, leads=leads), Plan(), predicted=lines).outcomes(1, math.inf)
+            Search(run, replace(first, backtracks=backtracks), Plan(), predicted=lines).outcomes(1, math.inf)
         ).switches[0]
         for lines in ((), last.lines[:1])
     ]
     line = f"small_bugs.py:{last.lines[0][1]}:"
-    assert [switch.spot.startswith(line) for switch in tried] == [False, True]
+    assert [switch.location.startswith(line) for switch in tried] == [False, True]

@@ -58,9 +58,9 @@ def test_nothing_outlives_a_parent_that_dies():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux can tie a signal to a pipe")
-def test_nothing_outlives_a_keeper_that_dies():
-    child = f"os.kill(keeper, signal.SIGKILL)\n{SPIN}"
-    record = "keeper = os.getppid()\nassert keeper > 1 and os.getsid(keeper) == parent\n"
+def test_nothing_outlives_a_fork_server_that_dies():
+    child = f"os.kill(server, signal.SIGKILL)\n{SPIN}"
+    record = "server = os.getppid()\nassert server > 1 and os.getsid(server) == parent\n"
     assert run(record + child, "print(snapshot.run(Plan(), 1000).doubt)") == [
         "the snapshot of the process has died"
     ]

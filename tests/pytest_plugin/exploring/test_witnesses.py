@@ -2,8 +2,8 @@ import shutil
 
 import pytest
 
-from explore.support import run_pytest
 from programs import python, write
+from pytest_plugin.exploring.support import run_pytest
 
 EXPECTED = {
     # The rule, the line, and the verified fix.
