@@ -36,7 +36,7 @@ class Session:
 
     def install(self) -> None:
         patches.install()
-        finder.rewriter = policy_for(self.settings.mode).rewriter(self.settings.flat())
+        finder.rewriter = policy_for(self.settings.mode, self.settings.flat()).rewriter(self.settings.flat())
         finder.cache_folder = self._cache and self._cache / "code"
         finder.selectors.append(self.selection)
         finder.install()

@@ -19,12 +19,17 @@ from atomicity_model.trace import Trace
 MODES = ("detect", "mama", "colorama", "janus")
 
 
-def policy_for(mode: str) -> type[ModePolicy]:
+def policy_for(mode: str, settings: Mapping[str, Any]) -> type[ModePolicy]:
     if mode not in MODES:
         raise ValueError(f"unknown mode {mode!r}; choose from {', '.join(MODES)}")
     if mode == "detect":
         return DetectOnly
-    policy: type[ModePolicy] = importlib.import_module(f"atomicity.policies.{mode}.policy").POLICY
+    module = f"{mode}.policy"
+    if mode == "colorama" and not settings.get("colorama.enforce", True):
+        module = "colorama.checking"
+    elif mode == "colorama" and settings.get("colorama.backend") == "transactions":
+        module = "janus.colorama"
+    policy: type[ModePolicy] = importlib.import_module(f"atomicity.policies.{module}").POLICY
     return policy
 
 
@@ -40,7 +45,7 @@ class ModeRun(Run):
         hints: HintSource | None = None,
         scheduler: Scheduler | None = None,
     ) -> None:
-        policy = policy_for(mode)
+        policy = policy_for(mode, settings or {})
         defaults = {**COMMON_SETTINGS, **policy.defaults}
         chosen = {key: value[0] if isinstance(value, tuple) else value for key, value in defaults.items()}
         chosen.update(settings or {})

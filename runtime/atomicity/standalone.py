@@ -29,7 +29,7 @@ def install(sources: Sequence[str]) -> None:
 
 
 def prepare(mode: str, given: Mapping[str, Any]) -> ModeRun:
-    defaults = {**COMMON_SETTINGS, **policy_for(mode).defaults}
+    defaults = {**COMMON_SETTINGS, **policy_for(mode, {}).defaults}
     outer = state.run
     settings = dict(outer.settings) if outer else {}
     spellings = {_spelling(key): key for key in defaults}

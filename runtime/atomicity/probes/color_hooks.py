@@ -14,7 +14,7 @@ from typing import Any
 same: Callable[[Any], Any] = getattr(typing, "_idfunc", lambda value: value)
 nothing: Callable[[], Any] = tuple
 
-# Whether some task waits for a color, and whether one has for long. Loops report their turns only then.
+# Whether some task waits for a color, and whether one has for long. Loops report their iterations only then.
 wanted = overdue = False
 
 colorcheck = same
@@ -52,4 +52,4 @@ method: Callable[[Any, str], Any] = _unchecked
 # After an assignment with a `color` comment. It may run outside any run, as modules are imported.
 paint: Callable[[str, object, str, str, bool], None] = _unpainted
 loop_begins: Callable[[str], None] = _ignore
-loop_turns: Callable[[str], None] = _ignore
+loop_repeats: Callable[[str], None] = _ignore

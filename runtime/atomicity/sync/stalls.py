@@ -48,6 +48,9 @@ class Limits(NamedTuple):
 class Watch:
     """What one waiter has seen of one task, from the counters on that task and from samples of its frame."""
 
+    # Whether a wait for one of the program's locks counts as standing in a call.
+    samples_waits = False
+
     def __init__(self, task: Task) -> None:
         self.task = task
         self._looked = self._sampled = 0.0
@@ -99,7 +102,15 @@ class Watch:
             self._positions.clear()
         if now - self._sampled >= _BETWEEN_SAMPLES:
             self._sampled = now
-            self._positions[None if task.waiting else call_position(running_frame(task))] += 1
+            self._positions[self.position()] += 1
+
+    def position(self) -> object:
+        wait, frame = self.task.waiting, running_frame(self.task)
+        if wait is None:
+            return call_position(frame)
+        return (
+            call_position(user_frame(frame)) if frame and self.samples_waits and wait.kind == "lock" else None
+        )
 
     def standing_at(self) -> object:
         """The one call at which nearly every sample since its last step found the task, if there is one."""

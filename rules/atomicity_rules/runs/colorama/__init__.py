@@ -4,12 +4,11 @@ import importlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from atomicity.policies.colorama.checking import Checking
 from atomicity_report.model import Finding
 from atomicity_rules.runs.case import Case, Verdict
 from atomicity_rules.runs.colorama import coloring, exit_policy, lock_based, measurements, stalls
 from atomicity_rules.runs.colorama.measurements import summary
-from atomicity_rules.runs.colorama.wording import policy_of
+from atomicity_rules.runs.colorama.wording import record_of
 
 __all__ = ["TITLE", "judge", "statistics", "summary"]
 
@@ -24,10 +23,10 @@ def _transactions(case: Case) -> Any:
 
 
 def judge(case: Case, verdicts: Sequence[Verdict]) -> Iterator[Finding]:
-    policy = policy_of(case)
+    measured = record_of(case).measurements
     yield from lock_based.unmatched(case)
-    if isinstance(policy, Checking):
-        yield from lock_based.judge(case, policy)
+    if measured is not None:
+        yield from lock_based.judge(case, measured)
         return
     yield from stalls.judge(case)
     yield from exit_policy.judge(case, verdicts)

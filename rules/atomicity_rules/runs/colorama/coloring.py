@@ -8,13 +8,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from atomicity.policies.colorama.audit import Usage
-from atomicity.policies.colorama.palette import Color
-from atomicity.policies.colorama.sections import BUILDERS
+from atomicity_model.colorama import BUILDERS, Color, Usage
 from atomicity_model.directives import find_directives
 from atomicity_report.model import Finding, Fix, Place
 from atomicity_rules.runs.case import Case, Verdict
-from atomicity_rules.runs.colorama.wording import editor, is_affected, policy_of
+from atomicity_rules.runs.colorama.wording import editor, is_affected, record_of
 from atomicity_rules.runs.flow import flow_from, flow_from_parameters, parameters
 from atomicity_rules.runs.locks.wording import others
 from atomicity_rules.runs.syntax import Body, Point, Source, point_of_site, source_of
@@ -24,18 +22,18 @@ if TYPE_CHECKING:
 
 
 def uncolored(case: Case, verdicts: Sequence[Verdict]) -> Iterator[Finding]:
-    policy = policy_of(case)
+    record = record_of(case)
     for verdict in verdicts:
-        color, race = policy.colors.of_variable(verdict.variable), verdict.finding
+        color, race = record.color_of(verdict.variable), verdict.finding
         is_harmless = race.severity == "note"
-        if (color is not None and not color.inferred) or (is_harmless and not policy.is_colored):
+        if (color is not None and not color.inferred) or (is_harmless and not record.is_colored):
             continue
         used = Place(race.path, race.line, race.column, "threads meet here", race.end_column)
         advice = Fix(f"color {race.variable}, with `# atomicity: color NAME` where it is first assigned")
         primary, fix = (color and _declaration(case, color)) or (used, advice)
         yield case.finding(
             "uncolored-shared",
-            "warning" if policy.is_colored and not is_harmless else "note",
+            "warning" if record.is_colored and not is_harmless else "note",
             f"threads share {race.variable}, which has no color",
             race.variable,
             primary,
@@ -100,7 +98,7 @@ class _Users:
 def split(case: Case) -> Iterator[Finding]:
     alike: dict[object, list[_Users]] = {}
     seen = set()
-    for color, usage in tuple(policy_of(case).audit.usages.items()):
+    for color, usage in record_of(case).usages.items():
         # The colors of many objects of one class are one case.
         if (sites := frozenset(usage.sites)) not in seen:
             seen.add(sites)

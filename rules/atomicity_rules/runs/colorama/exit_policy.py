@@ -3,11 +3,11 @@
 import ast
 from collections.abc import Iterator, Sequence
 
-from atomicity.policies.colorama.events import Reentry
+from atomicity_model.colorama import Reentry
 from atomicity_model.sites import Frame, Site
 from atomicity_report.model import Finding
 from atomicity_rules.runs.case import Case, Verdict
-from atomicity_rules.runs.colorama.wording import Target, editor, is_affected, point_of, policy_of, target_of
+from atomicity_rules.runs.colorama.wording import Target, editor, is_affected, point_of, record_of, target_of
 from atomicity_rules.runs.flow import flow_from
 from atomicity_rules.runs.locks.wording import others
 from atomicity_rules.runs.syntax import Point, point_of_frame, point_of_site
@@ -20,8 +20,8 @@ def judge(case: Case, verdicts: Sequence[Verdict]) -> Iterator[Finding]:
     following: dict[tuple[Point | None, str], list[Reentry]] = {}
     for reentry in reentries:
         following.setdefault((point_of_frame(reentry.first), reentry.color.name), []).append(reentry)
-    colors = policy_of(case).colors
-    racy = {colors.of_variable(v.variable) for v in verdicts if v.finding.severity != "note"}
+    record = record_of(case)
+    racy = {record.color_of(v.variable) for v in verdicts if v.finding.severity != "note"}
     for (first, name), (reentry, *rest) in following.items():
         if first is None:
             continue

@@ -2,9 +2,7 @@
 
 from collections.abc import Iterator
 
-from atomicity.policies.colorama.checking import Checking, Mixed, Split, Unlocked, key_of
-from atomicity.policies.colorama.events import Unmatched
-from atomicity.policies.colorama.palette import Color
+from atomicity_model.colorama import Color, Measurements, Mixed, Split, Unlocked, Unmatched, section_key
 from atomicity_model.variables import Access
 from atomicity_report.model import Finding, Fix
 from atomicity_rules.runs.case import Case, holding, lines_text, name_of
@@ -31,7 +29,7 @@ def unmatched(case: Case) -> Iterator[Finding]:
             )
 
 
-def judge(case: Case, policy: Checking) -> Iterator[Finding]:
+def judge(case: Case, measured: Measurements) -> Iterator[Finding]:
     reported = set()
     unlocked = [event for event in case.trace.events if isinstance(event, Unlocked)]
     for event in sorted(unlocked, key=lambda event: (event.is_setup, event.use.site.line)):
@@ -41,7 +39,7 @@ def judge(case: Case, policy: Checking) -> Iterator[Finding]:
             yield _outside(case, event)
     yield from (_mixed(case, event) for event in case.trace.events if isinstance(event, Mixed))
     yield from (_split(case, event) for event in case.trace.events if isinstance(event, Split))
-    yield from _collisions(case, policy)
+    yield from _collisions(case, measured)
 
 
 def _outside(case: Case, event: Unlocked) -> Finding:
@@ -97,9 +95,9 @@ def _split(case: Case, event: Split) -> Finding:
     )
 
 
-def _collisions(case: Case, policy: Checking) -> Iterator[Finding]:
+def _collisions(case: Case, measured: Measurements) -> Iterator[Finding]:
     def colors(access: Access) -> set[Color]:
-        used = (color for hold in access.holds for color in policy.meter.colors_under.get(key_of(hold), ()))
+        used = (color for hold in access.holds for color in measured.colors_under.get(section_key(hold), ()))
         return {color for color in used if not color.inferred}
 
     reported = set()

@@ -3,17 +3,16 @@
 from collections.abc import Iterator
 from typing import Any
 
-from atomicity.policies.colorama.checking import Checking
 from atomicity_rules.runs.case import Case
-from atomicity_rules.runs.colorama.wording import policy_of
+from atomicity_rules.runs.colorama.wording import record_of
 
 
 def statistics(case: Case, test: str) -> dict[str, Any]:
-    policy = policy_of(case)
-    if not isinstance(policy, Checking):
-        broken = [test] if any(not color.inferred for color in policy.arbiter.broken) else []
-        return {"sections": policy.entered, "waits": policy.arbiter.waits, "atomicity_broken_in": broken}
-    meter = policy.meter
+    record = record_of(case)
+    meter = record.measurements
+    if meter is None:
+        broken = [test] if any(not color.inferred for color in record.broken) else []
+        return {"sections": record.sections, "waits": record.waits, "atomicity_broken_in": broken}
     locks: dict[str, Any] = {
         kind: {"places": sorted({case.where(frame) for frame in frames}), "dynamic": meter.counts[kind]}
         for kind, frames in meter.places.items()

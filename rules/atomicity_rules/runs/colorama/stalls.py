@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 
-from atomicity.policies.colorama.events import ColorDeadlock, Held, Stall
-from atomicity.policies.colorama.sections import Entry
+from atomicity_model.colorama import ColorDeadlock, Entry, Held, Stall
 from atomicity_report.model import Finding, Fix, Place, Wait
 from atomicity_rules.runs.case import Case
 from atomicity_rules.runs.colorama.wording import editor, point_of, target_of

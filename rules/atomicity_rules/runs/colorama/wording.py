@@ -1,10 +1,9 @@
-"""What the judges of this family share: the policy, and the source at a section's entry."""
+"""What the judges of this family share: the record, and the source at a section's entry."""
 
 import ast
 from typing import NamedTuple
 
-from atomicity.policies.colorama.policy import Colorama
-from atomicity.policies.colorama.sections import Entry
+from atomicity_model.colorama import ColoramaRecord, Entry
 from atomicity_model.sites import Site
 from atomicity_rules.repairs.colorama import Editor, editor_for
 from atomicity_rules.runs.case import Case, container_node
@@ -23,8 +22,8 @@ class Target(NamedTuple):
         return ast.unparse(self.node) if self.node else ""
 
 
-def policy_of(case: Case) -> Colorama:
-    assert isinstance(case.trace.policy, Colorama)
+def record_of(case: Case) -> ColoramaRecord:
+    assert isinstance(case.trace.policy, ColoramaRecord)
     return case.trace.policy
 
 

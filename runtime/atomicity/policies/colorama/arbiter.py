@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from functools import partial
 from types import FrameType
 from typing import TYPE_CHECKING
 
 from atomicity.core import real
 from atomicity.core.stacks import capture_stack
 from atomicity.core.tasks import Task, Wait, current
-from atomicity.policies.colorama.events import ColorDeadlock, Contention, Held, Stall, StallCause
+from atomicity.policies.colorama.events import held_by
 from atomicity.policies.colorama.palette import Color
-from atomicity.policies.colorama.sections import Holder, Section, is_at_work, running_frame
-from atomicity.policies.colorama.stalls import Stalls, Watch
+from atomicity.policies.colorama.patience import Cause, Patience
+from atomicity.policies.colorama.sections import Holder, Section, SectionWatch, is_at_work
 from atomicity.probes import color_hooks as hooks
 from atomicity.sync import waiting
+from atomicity.sync.stalls import running_frame
+from atomicity.sync.wait_for import cycle_through
+from atomicity_model.colorama import ColorDeadlock, Contention, Stall
 from atomicity_model.sites import Site
 
 if TYPE_CHECKING:
@@ -29,32 +33,31 @@ _FAIR_AFTER = 0.002
 
 
 class Request:
-    __slots__ = ("began", "bell", "is_overdue", "section", "stack", "watch")
+    __slots__ = ("began", "is_overdue", "section", "stack", "wakeup", "watch")
 
     def __init__(self, section: Section) -> None:
         self.section = section
         self.stack = capture_stack()
         self.began = real.monotonic()
-        self.watch: Watch | None = None
+        self.watch: SectionWatch | None = None
         self.is_overdue = False
-        self.bell = real.allocate_lock()
-        self.bell.acquire()
+        self.wakeup = real.allocate_lock()
+        self.wakeup.acquire()
 
-    def ring(self) -> None:
-        if self.bell.locked():
-            self.bell.release()
+    def wake(self) -> None:
+        if self.wakeup.locked():
+            self.wakeup.release()
 
 
 class Arbiter:
     """Invariant, under the mutex: a section is `held` exactly while it is its color's owner."""
 
-    def __init__(self, run: Run, holders: dict[Task, Holder]) -> None:
+    def __init__(self, run: Run) -> None:
         self._run = run
-        self._holders = holders
         self._mutex = real.allocate_rlock()
         self._owners: dict[Color, Section] = {}
         self._requests: list[Request] = []  # oldest first
-        self._stalls = Stalls(run.settings["colorama.patience"])
+        self._patience = Patience(run.settings["colorama.patience"])
         self._finished = False
         self.breaks: dict[object, ColorDeadlock | Stall] = {}
         # Colors that were taken from a section in the middle of its work.
@@ -66,13 +69,13 @@ class Arbiter:
             if self._owners.setdefault(section.color, section) is section or self._finished:
                 section.held = True
                 return
-            request = section.holder.request = Request(section)
+            request = Request(section)
             self._requests.append(request)
             self.waits += 1
             hooks.wanted = True
         try:
-            wait = Wait("policy", section.color, lambda seconds: self._attempt(request, seconds))
-            waiting.block(section.holder.task, wait)
+            attempt, blockers = partial(self._attempt, request), partial(self._blockers, request)
+            waiting.block(section.holder.task, Wait("policy", section.color, attempt, blockers=blockers))
         finally:
             with self._mutex:
                 self._withdraw(request)
@@ -88,7 +91,7 @@ class Arbiter:
                     # A schedule must not depend on the clock.
                     if self._run.scheduler is None and real.monotonic() - request.began > _FAIR_AFTER:
                         self._grant(request)
-                    request.ring()
+                    request.wake()
                     return
 
     def finish(self) -> None:
@@ -100,7 +103,6 @@ class Arbiter:
     def _withdraw(self, request: Request) -> None:
         if request in self._requests:
             self._requests.remove(request)
-            request.section.holder.request = None
             hooks.wanted = bool(self._requests)
             hooks.overdue = any(other.is_overdue for other in self._requests)
 
@@ -109,9 +111,9 @@ class Arbiter:
         self._owners[section.color] = section
         section.held = True
         self._withdraw(request)
-        request.ring()
-        if following := self._first_for(section):  # its turn to watch the owner
-            following.ring()
+        request.wake()
+        if following := self._first_for(section):  # the first in the queue watches the owner
+            following.wake()
 
     def _attempt(self, request: Request, seconds: float | None) -> bool:
         with self._mutex:
@@ -122,7 +124,7 @@ class Arbiter:
             is_next = self._first_for(request.section) is request
         if seconds != 0:
             waited = real.monotonic() - request.began
-            request.bell.acquire(True, min(max(waited, _FIRST_TICK), _TICK) if is_next else _TICK_IN_LINE)
+            request.wakeup.acquire(True, min(max(waited, _FIRST_TICK), _TICK) if is_next else _TICK_IN_LINE)
         return False
 
     def _review(self, request: Request) -> None:
@@ -137,35 +139,29 @@ class Arbiter:
         elif self._first_for(owner) is request:
             frame = running_frame(owner.holder.task)
             watch = _watch(request, owner)
-            request.is_overdue = self._stalls.is_overdue(watch)
+            request.is_overdue = self._patience.is_overdue(watch, owner)
             hooks.overdue |= request.is_overdue
-            cause = self._stalls.of_holder(watch, frame)
+            cause = self._patience.on_tick(watch, owner, frame)
             if cause is not None:
                 self._end_stall(request, owner, cause, None)
 
     def _first_for(self, owner: Section) -> Request | None:
         return next((request for request in self._requests if request.section.color is owner.color), None)
 
+    def _blockers(self, request: Request) -> list[tuple[Task, tuple[Request, Section]]]:
+        """Its edge in the wait-for graph."""
+        owner = self._owners.get(request.section.color)
+        return (
+            [] if owner is None or request not in self._requests else [(owner.holder.task, (request, owner))]
+        )
+
     def _cycle(self, start: Request) -> tuple[list[tuple[Request, Section]], list[str]]:
         """The waits for colors, and the program's locks, that lead from a request back to its task."""
-        edges: list[tuple[Request, Section]] = []
-        locks: list[str] = []
-        task, seen = start.section.holder.task, set()
-        while task not in seen:
-            seen.add(task)
-            holder, wait = self._holders.get(task), task.waiting
-            request = holder.request if holder else None
-            owner = self._owners.get(request.section.color) if request else None
-            hold = wait.subject.hold if wait is not None and wait.kind == "lock" else None
-            if request is not None and owner is not None:
-                edges.append((request, owner))
-                task = owner.holder.task
-            elif request is None and wait is not None and hold is not None:
-                locks.append(wait.subject.label)
-                task = hold.task
-            else:
-                return [], []
-        return (edges, locks) if task is start.section.holder.task else ([], [])
+        cycle = cycle_through(
+            start.section.holder.task, lambda wait: wait.kind == "lock" or type(wait.subject) is Color
+        )
+        edges = [edge.held for edge in cycle if edge.wait.kind == "policy"]
+        return edges, [edge.wait.subject.label for edge in cycle if edge.wait.kind == "lock"]
 
     def _break_cycle(self, edges: list[tuple[Request, Section]], locks: list[str]) -> None:
         def loss(edge: tuple[Request, Section]) -> int:
@@ -180,20 +176,19 @@ class Arbiter:
             key = frozenset(contention.held.entry for contention in contentions)
             self.breaks.setdefault(key, ColorDeadlock(contentions, tuple(locks)))
             self.broken.add(edges[0][1].color)
-        self._rob(*edges[0])
+        self._preempt(*edges[0])
 
-    def loop_turns(self, holder: Holder, loop: Site, frame: FrameType) -> None:
-        """The top of a loop is the best place for a section to be cut short."""
+    def loop_repeats(self, holder: Holder, loop: Site, frame: FrameType) -> None:
         for request in tuple(self._requests):
             owner = self._owners.get(request.section.color)
             if request.is_overdue and owner is not None and owner.holder is holder:
-                cause = self._stalls.of_loop(owner, loop, frame)
+                cause = self._patience.on_iteration(owner, loop, frame)
                 if cause is not None:
                     with self._mutex:
                         if owner.held and request in self._requests:
                             self._end_stall(request, owner, cause, loop)
 
-    def _end_stall(self, request: Request, owner: Section, cause: StallCause, loop: Site | None) -> None:
+    def _end_stall(self, request: Request, owner: Section, cause: Cause, loop: Site | None) -> None:
         # Before looking, so that a holder that is not yet at work cannot begin unnoticed.
         _dispossess(owner)
         frame = running_frame(owner.holder.task)
@@ -205,9 +200,9 @@ class Arbiter:
             key = loop or owner.entry
             if key not in self.breaks:
                 self.breaks[key] = Stall(cause, _contention(request, owner), loop)
-        self._rob(request, owner)
+        self._preempt(request, owner)
 
-    def _rob(self, request: Request, owner: Section) -> None:
+    def _preempt(self, request: Request, owner: Section) -> None:
         """Its task takes the color back when it next touches the data."""
         if owner.held:
             _dispossess(owner)
@@ -223,11 +218,11 @@ def _dispossess(owner: Section) -> None:
         owner.holder.task.refresh()
 
 
-def _watch(request: Request, owner: Section) -> Watch:
+def _watch(request: Request, owner: Section) -> SectionWatch:
     if request.watch is None or request.watch.tenure is not owner.tenure:
-        request.watch = Watch(owner)
+        request.watch = SectionWatch(owner)
     return request.watch
 
 
 def _contention(request: Request, owner: Section) -> Contention:
-    return Contention(Held.of(owner), request.section.holder.task, request.stack)
+    return Contention(held_by(owner), request.section.holder.task, request.stack)

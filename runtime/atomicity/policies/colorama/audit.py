@@ -8,37 +8,15 @@ from dataclasses import dataclass
 from types import CodeType, FrameType
 
 from atomicity.core.shadow_memory import Variable
-from atomicity.policies.colorama.events import MOST_RECORDS, ColorDeadlock, Contention, Held, Reentry
+from atomicity.policies.colorama.events import held_by
 from atomicity.policies.colorama.palette import Color
-from atomicity.policies.colorama.sections import BUILDERS, Holder, Section, is_subroutine, place_of
+from atomicity.policies.colorama.sections import Exit, Holder, Section, is_subroutine, place_of
+from atomicity_model import colorama as records
+from atomicity_model.colorama import BUILDERS, MOST_RECORDS, ColorDeadlock, Contention, Held, Reentry, Usage
 from atomicity_model.sites import Frame, Site
 from atomicity_model.variables import variable_name
 
 _NEAREST = 6
-
-
-class Exit:
-    """A section that ended a few returns ago. Callers are known by id, so that none is kept alive."""
-
-    __slots__ = ("callers", "entry", "exited", "reads", "returns")
-
-    def __init__(self, section: Section, exited: Frame, callers: list[tuple[int, CodeType, int]]) -> None:
-        self.entry = section.entry
-        self.reads = section.reads
-        self.exited = exited
-        self.callers = callers
-        self.returns = 0
-
-
-class Usage:
-    """How the program used one explicit color."""
-
-    def __init__(self, color: Color) -> None:
-        # For each site, the variable's name and whether it was written there.
-        self.sites: dict[Site, tuple[str, bool]] = {}
-        self.is_named = color.key == color.name or type(color.key) is int
-        self.first_object = 0
-        self.spans_objects = False
 
 
 @dataclass(frozen=True)
@@ -59,7 +37,7 @@ class Audit:
     def __init__(self, window: int) -> None:
         self._window = window
         self.reentries: dict[object, Reentry] = {}
-        self.usages: dict[Color, Usage] = {}
+        self.usages: dict[records.Color, Usage] = {}
         self._nestings: dict[tuple[Color, Color], dict[object, _Nesting]] = {}
 
     def returned(self, holder: Holder, frame: FrameType, ended: list[Section]) -> None:
@@ -122,7 +100,7 @@ class Audit:
                     # Order learned from the colored data itself is the luck of this run.
                     known = task.clock.copy() if task.kind == "main" else holder.start_clock
                     by_task[task] = _Nesting(
-                        Held.of(other), task.lockset().union(colors), task.slot, task.epoch, known
+                        held_by(other), task.lockset().union(colors), task.slot, task.epoch, known
                     )  # fmt: skip
 
     def used(self, color: Color, site: Site, variable: Variable, writes: bool) -> None:
@@ -130,7 +108,7 @@ class Audit:
         if usage is None:
             if len(self.usages) >= MOST_RECORDS:
                 return
-            usage = self.usages.setdefault(color, Usage(color))
+            usage = self.usages.setdefault(color, Usage(color.key == color.name or type(color.key) is int))
         if not variable.is_item:
             usage.first_object = usage.first_object or id(variable.shadow)
             usage.spans_objects |= usage.first_object != id(variable.shadow)

@@ -5,22 +5,33 @@ from __future__ import annotations
 import ast
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import CodeType, FrameType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from atomicity.core import tasks
 from atomicity.core.shadow_memory import Variable, watched
 from atomicity.core.stacks import user_frame
 from atomicity.core.tasks import Hold, Task
 from atomicity.policies.colorama import probes
-from atomicity.policies.colorama.events import MOST_RECORDS
 from atomicity.policies.colorama.matching import Matcher, Taken
 from atomicity.policies.colorama.palette import Color
 from atomicity.policies.colorama.policy import Colorama
 from atomicity.policies.colorama.rewriter import ColorRewriter, call_hook, followed_by, without_line
-from atomicity.policies.colorama.sections import BUILDERS, Entry, Holder, place_of
-from atomicity_model import variables as records
+from atomicity.policies.colorama.sections import Holder, place_of
+from atomicity_model import colorama as records
+from atomicity_model.colorama import (
+    BUILDERS,
+    MOST_RECORDS,
+    ColoramaRecord,
+    Entry,
+    Measurements,
+    Mixed,
+    Split,
+    Unlocked,
+    Use,
+    section_key,
+)
 from atomicity_model.effects import Operation
 from atomicity_model.sites import Frame, Site
 from atomicity_model.variables import variable_name
@@ -32,41 +43,6 @@ _MOST_COLORS = 8
 _STARTERS = frozenset({"Thread", "ThreadPoolExecutor", "submit"})
 
 
-class Use(NamedTuple):
-    color: Color
-    site: Site
-    name: str
-
-
-@dataclass(frozen=True)
-class Unlocked:
-    """Rule 1. `is_setup` if a test, or what starts the tasks, did it while no other task was running."""
-
-    use: Use
-    function: str
-    is_setup: bool
-
-
-@dataclass(frozen=True)
-class Mixed:
-    """Rule 3."""
-
-    lock: str
-    taken: Frame
-    uses: tuple[Use, Use]
-
-
-@dataclass(frozen=True)
-class Split:
-    """Rule 4: one run of a subroutine used a color under two holds."""
-
-    lock: str
-    first: Frame
-    second: Frame
-    first_uses: tuple[Use, ...]
-    second_uses: tuple[Use, ...]
-
-
 @dataclass(eq=False)
 class _Span:
     """One hold. Times count the task's accesses to objects that it may share."""
@@ -76,7 +52,7 @@ class _Span:
     frame: FrameType | None
     began: int
     ended: int | None = None
-    uses: dict[Color, dict[Site, Use]] = field(default_factory=dict)
+    uses: dict[records.Color, dict[Site, Use]] = field(default_factory=dict)
 
 
 @dataclass
@@ -86,7 +62,7 @@ class _Activation:
     count: int = 0
     ends: int = 0  # the sum of their times
     uncombined: Counter[tuple[Hashable, Frame]] = field(default_factory=Counter)
-    latest: dict[Color, _Span] = field(default_factory=dict)
+    latest: dict[records.Color, _Span] = field(default_factory=dict)
 
 
 @dataclass
@@ -101,12 +77,10 @@ class Meter(Matcher):
     def __init__(self, policy: Checking) -> None:
         super().__init__(policy.run)
         self._policy = policy
-        self.counts: Counter[str] = Counter()
-        self.places: dict[str, set[Frame]] = {"sections": set(), "unmatched": set(), "combined": set()}
+        self.measurements = Measurements()
+        self.counts, self.places = self.measurements.counts, self.measurements.places
         self.splits: dict[object, Split] = {}
         self.mixed: dict[object, Mixed] = {}
-        # The colors used under each lock by each task, by the place that took it.
-        self.colors_under: dict[tuple[object, ...], set[Color]] = {}
 
     def progress(self, task: Task) -> _Progress:
         holder = self._policy.holder(task)
@@ -171,10 +145,11 @@ class Meter(Matcher):
                 span.frame = None
 
     def used(self, task: Task, holds: tuple[Hold, ...], use: Use) -> None:
+        colors_under = self.measurements.colors_under
         for hold in holds:
-            key = key_of(hold)
-            if key in self.colors_under or len(self.colors_under) < MOST_RECORDS:
-                colors = self.colors_under.setdefault(key, set())
+            key = section_key(hold)
+            if key in colors_under or len(colors_under) < MOST_RECORDS:
+                colors = colors_under.setdefault(key, set())
                 if len(colors) < MOST_RECORDS:
                     colors.add(use.color)
         spans = self.progress(task).spans
@@ -192,10 +167,6 @@ class Meter(Matcher):
         outermost.uses.setdefault(use.color, {}).setdefault(use.site, use)
 
 
-def key_of(hold: Any) -> tuple[object, ...]:
-    return hold.task, hold.lock, id(hold.code), hold.offset
-
-
 class Checking(Colorama):
     always_on = True
     sees_constants = True
@@ -208,7 +179,7 @@ class Checking(Colorama):
     def start(self) -> None:
         super().start()
         if not self.run.task_count:
-            self.spare_observer()
+            self.pause_detector()
         self.entered = 1
         probes.watch_exit(self, None)
 
@@ -220,8 +191,12 @@ class Checking(Colorama):
     def disengage(self) -> bool:
         return False  # or the measurements would stop short
 
-    def protected(self, variable: records.Variable, sites: Sequence[Site] = ()) -> bool:
-        return False
+    def record(self) -> ColoramaRecord:
+        return replace(super().record(), measurements=self.meter.measurements)
+
+    @classmethod
+    def rewriter(cls, settings: dict[str, Any]) -> type[ColorRewriter]:
+        return CheckingRewriter
 
     def access(self, task: Task, site: Site, variable: Variable, operation: Operation, key: Hashable) -> bool:
         self.notice(task)
@@ -286,4 +261,3 @@ class CheckingRewriter(ColorRewriter):
 
 
 POLICY = Checking
-REWRITER = CheckingRewriter

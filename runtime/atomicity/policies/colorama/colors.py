@@ -88,7 +88,7 @@ class Colors:
         if isinstance(held, Shadow) and held.kind is not None:
             held.policy_state = None
 
-    def of_variable(self, variable: Any, path: str = "") -> Color | None:
+    def of_variable(self, variable: Variable, path: str = "") -> Color | None:
         """`path` is that of the access, which is all that tells whose a closure cell is."""
         return self.of_shadow(variable.shadow, path).of(variable.key)
 

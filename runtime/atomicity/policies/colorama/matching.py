@@ -11,8 +11,8 @@ from types import FrameType
 from typing import TYPE_CHECKING
 
 from atomicity.core.tasks import Hold, Task
-from atomicity.policies.colorama.events import MOST_RECORDS, Unmatched
 from atomicity.policies.colorama.sections import place_of
+from atomicity_model.colorama import MOST_RECORDS, Unmatched
 from atomicity_model.sites import Frame
 
 if TYPE_CHECKING:

@@ -14,38 +14,25 @@ from typing import Any
 from atomicity.core import real
 from atomicity.core.type_info import info_of
 from atomicity.policies.colorama.garbage import unreachable
+from atomicity_model import colorama as records
 
 _numbers = itertools.count(1)
 _FIRST_SWEEP = 64
 
 
-class Color:
-    __slots__ = (
-        "home",
-        "inferred",
-        "is_worn",
-        "key",
-        "name",
-        "number",
-        "section",
-        "spans",
-        "wearers",
-        "__weakref__",
-    )
+class Color(records.Color):
+    __slots__ = ("is_worn", "key", "number", "section", "spans", "wearers")
 
     def __init__(self, name: str, key: str | int | None = None, *, inferred: bool = False) -> None:
-        self.name = name  # for messages
+        super().__init__(name, inferred=inferred)
         self.number = next(_numbers)
         self.key = f"{name}#{self.number}" if key is None else key  # the paper's ColorID
-        self.inferred = inferred
         self.section: Any = None  # the one that took it last, until that ends
         self.wearers: weakref.WeakSet[Coloring] | None = None if inferred else weakref.WeakSet()
         # False once all the data of this color is gone.
         self.is_worn: Callable[[], object] = lambda: True
         if self.wearers is not None:
             self.is_worn = self.wearers.__len__
-        # For an inferred color: the file, scope, owner and name of its group.
-        self.home: tuple[str, ...] = ()
         self.spans: tuple[tuple[str, int, int], ...] = ()  # as a `Group` has them
 
     def __repr__(self) -> str:
@@ -167,7 +154,7 @@ def _before_collection(phase: str, details: dict[str, int]) -> None:
 def sweep(*, cycles: bool = False) -> None:
     """Let go of the pinned objects that the program has dropped."""
     global _next_sweep
-    # The observer pins such objects too, and each pin would hide the other's object from it.
+    # Shadow memory pins such objects too, and each pin would hide the other's object from it.
     memory = sys.modules.get("atomicity.core.shadow_memory")
     shadows = getattr(memory, "shadows", {})
     entries = _pinned.copy()

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import importlib
 import sys
 from collections.abc import Hashable, Sequence
 from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 from atomicity.core import tasks
-from atomicity.core.shadow_memory import Variable, shadow_of
+from atomicity.core.shadow_memory import Shadow, Variable, shadow_of
 from atomicity.core.stacks import user_frame
 from atomicity.core.tasks import Task, Wait
 from atomicity.core.type_info import MISSING, SCALARS, info_of, peek
@@ -20,9 +19,10 @@ from atomicity.policies.colorama.audit import Audit
 from atomicity.policies.colorama.colors import Colors, holds_painted
 from atomicity.policies.colorama.matching import Matcher
 from atomicity.policies.colorama.palette import Color
-from atomicity.policies.colorama.sections import Entry, Holder, Section, is_at_work
+from atomicity.policies.colorama.rewriter import ColorRewriter
+from atomicity.policies.colorama.sections import Holder, Section, is_at_work
 from atomicity.probes import color_hooks as hooks
-from atomicity_model import variables as records
+from atomicity_model.colorama import ColoramaRecord, Coloring, Entry
 from atomicity_model.effects import Operation
 from atomicity_model.sites import Site
 from atomicity_model.variables import Part
@@ -31,19 +31,10 @@ if TYPE_CHECKING:
     from atomicity.core.run import Run
     from atomicity.instrument.rewriter import Rewriter
 
-# Taking back a pass makes the observer record everything anew, which costs more than asking each time.
-# So a section without a context of its own gets passes only once it has proved long.
+# Closing the fast path makes the detector record everything anew, which costs more than the slow path.
+# So it is opened to a section without a context of its own only once that has proved long.
 _SHORT_SECTION = 64
 _MOST_USES = 4096
-
-
-def _variant(settings: dict[str, Any]) -> Any:
-    """The module that replaces the lock-based back end, if the settings choose one."""
-    if not settings.get("colorama.enforce", True):
-        return importlib.import_module("atomicity.policies.colorama.checking")
-    if settings.get("colorama.backend") == "transactions":
-        return importlib.import_module("atomicity.policies.janus.colorama")
-    return None
 
 
 class Colorama(ModePolicy):
@@ -59,17 +50,13 @@ class Colorama(ModePolicy):
         "colorama.patience": 0.25,
     }
 
-    def __new__(cls, run: Run) -> Colorama:
-        variant = _variant(run.settings) if cls is Colorama else None
-        return super().__new__(variant.POLICY if variant else cls)
-
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         if run.settings["colorama.window"] < 0 or run.settings["colorama.patience"] <= 0:
             raise ValueError("colorama.window cannot be negative, and colorama.patience must be above 0")
         self.holders: dict[Task, Holder] = {}
         self.colors = Colors(run)
-        self.arbiter = Arbiter(run, self.holders)
+        self.arbiter = Arbiter(run)
         self.audit = Audit(run.settings["colorama.window"])
         self.matcher = Matcher(run)
         # Whether the program has colors of its own.
@@ -83,10 +70,7 @@ class Colorama(ModePolicy):
 
     @classmethod
     def rewriter(cls, settings: dict[str, Any]) -> type[Rewriter]:
-        from atomicity.policies.colorama.rewriter import ColorRewriter
-
-        variant = _variant(settings)
-        return variant.REWRITER if variant else ColorRewriter
+        return ColorRewriter
 
     def start(self) -> None:
         for complaint in declarations.survey.update():
@@ -102,34 +86,34 @@ class Colorama(ModePolicy):
         if not self.is_colored:
             self.is_colored = True
             if not self.run.on:
-                self.spare_observer()
+                self.pause_detector()
             self.run.keep_on()
 
-    def spare_observer(self) -> None:
+    def pause_detector(self) -> None:
         """Until there is a second task: the probes are on for us alone, and no race can be seen."""
         if self.run.observes and self.run.scheduler is None:
             self._is_alone, self.run.observes = True, False
 
-    def _end_solitude(self) -> None:
+    def _resume_detector(self) -> None:
         if self._is_alone:
             self._is_alone, self.run.observes = False, True
 
     def notice(self, task: Task) -> None:
         """For a thread that is older than the run, and has woken."""
         if self._is_alone and task is not self.run.main:
-            self._end_solitude()
+            self._resume_detector()
             self.run.main.refresh()
 
     def task_began(self, task: Task) -> None:
-        self._end_solitude()
+        self._resume_detector()
 
     def ordered(self, task: Task, kind: str, blocking: bool) -> None:
         if kind == "run":
-            self._end_solitude()
+            self._resume_detector()
         self.notice(task)
 
     def finish(self) -> None:
-        self._end_solitude()
+        self._resume_detector()
         self.task_ended(self.run.main)
         probes.uninstall(self)
         self.arbiter.finish()
@@ -151,12 +135,20 @@ class Colorama(ModePolicy):
     def warnings(self) -> list[str]:
         return [f"{broken}; atomicity was broken" for broken in self.arbiter.breaks.values()]
 
-    def record(self) -> Any:
-        return self
-
-    def protected(self, variable: records.Variable, sites: Sequence[Site] = ()) -> bool:
-        color = self.colors.of_variable(variable)
-        return color is not None and color not in self.arbiter.broken and tuple(sites[:2]) not in self._gaps
+    def record(self) -> ColoramaRecord:
+        examples = (each for conflicts in list(self.run.races.conflicts.values()) for each in conflicts)
+        accesses = (access for each in examples for access in (each.access, each.remote))
+        objects = {access.variable.shadow for access in accesses}
+        found = {each: self.colors.of_shadow(each) for each in objects if isinstance(each, Shadow)}
+        return ColoramaRecord(
+            colorings={each: Coloring(known.whole, known.fields) for each, known in found.items()},
+            usages=self.audit.usages.copy(),
+            is_colored=self.is_colored,
+            sections=self.entered,
+            waits=self.arbiter.waits,
+            broken=self.arbiter.broken,
+            gaps=self._gaps,
+        )
 
     # The back end
 
@@ -178,8 +170,7 @@ class Colorama(ModePolicy):
         coloring = variable.shadow.policy_state or self.colors.of_shadow(variable.shadow, site.path)
         self.notice(task)
         holder = self.holders.get(task)
-        if holder is not None and operation.writes:
-            holder.writes += 1
+        task.steps += operation.writes
         color = coloring.of(variable.key) or self.colors.claim(variable, site)
         if color is None:
             if variable.key is not Part.WHOLE or not coloring.checked:
@@ -322,7 +313,6 @@ class Colorama(ModePolicy):
         if wait.is_ordering:
             holder.parked.append(parked)
             holder.recent.clear()  # what follows is not expected to be atomic with what went before
-        holder.sleeps += wait.kind == "sleep"
         if not holder.sections or task.ignoring:
             return
         with probes.Muted(self, task):
@@ -346,9 +336,7 @@ class Colorama(ModePolicy):
                         self._hold(section)
 
     def polled(self, task: Task) -> None:
-        holder = self.holders.get(task)
-        if holder is not None:
-            holder.sleeps += 1
+        task.sleeps += 1
 
     # What the program asks for
 

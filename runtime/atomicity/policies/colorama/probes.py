@@ -5,31 +5,52 @@ from __future__ import annotations
 import os
 import sys
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import FrameType
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from atomicity.core.errors import DeadlockError
-from atomicity.core.run import state
+from atomicity.core.run import Run, state
 from atomicity.core.shadow_memory import UNKNOWN, Shadow, shadows
 from atomicity.core.stacks import site_of, user_frame
 from atomicity.core.tasks import Task, current, local
+from atomicity.policies.colorama.arbiter import Arbiter
+from atomicity.policies.colorama.colors import Colors
+from atomicity.policies.colorama.matching import Matcher
+from atomicity.policies.colorama.palette import Color
 from atomicity.policies.colorama.sections import Holder, is_subroutine, place_of
 from atomicity.probes import color_hooks as hooks
 from atomicity.probes import entry as core
+from atomicity_model.colorama import Entry
 
-if TYPE_CHECKING:
-    from atomicity.policies.colorama.policy import Colorama
+
+class Enforcer(Protocol):
+    """What the probes need of the policy."""
+
+    run: Run
+    holders: dict[Task, Holder]
+    colors: Colors
+    arbiter: Arbiter
+    matcher: Matcher
+    entered: int
+    exits: set[str]
+
+    def holder(self, task: Task) -> Holder: ...
+
+    def check(self, task: Task, colors: Sequence[Color], entry: Entry, frame: FrameType) -> None: ...
+
+    def leave(self, holder: Holder, frame: FrameType | None, why: str) -> None: ...
+
 
 # Passing one of these on is no sign of working on its variables.
 _NEVER_CHECKED = (type, types.ModuleType, types.FunctionType, types.MethodType, super)
 _INERT = {name: value for name, value in vars(hooks).items() if callable(value) and name != "paint"}
-_CHECKED = "colorcheck"  # among the sites of an object's passes
+_CHECKED = "colorcheck"  # the key of a colorcheck in an object's fast path
 _frame = sys._getframe
 _find_shadow = shadows.get
 
 # The policies of the runs in progress, innermost last, and the tables of that last one.
-_policies: list[Colorama] = []
+_policies: list[Enforcer] = []
 _holders: dict[Task, Holder] = {}
 _colorless: dict[int, Any] = {}
 
@@ -39,7 +60,7 @@ class Muted:
 
     __slots__ = ("_policy", "_task")
 
-    def __init__(self, policy: Colorama, task: Task) -> None:
+    def __init__(self, policy: Enforcer, task: Task) -> None:
         self._policy = policy
         self._task = task
 
@@ -54,12 +75,12 @@ class Muted:
         return False
 
 
-def install(policy: Colorama) -> None:
+def install(policy: Enforcer) -> None:
     _policies.append(policy)
     _activate()
 
 
-def uninstall(policy: Colorama) -> None:
+def uninstall(policy: Enforcer) -> None:
     if policy in _policies:
         _policies.remove(policy)
     _activate()
@@ -74,7 +95,7 @@ def _activate() -> None:
         _holders, _colorless = policy.holders, policy.colors.colorless
         hooks.colorcheck, hooks.colorcheck_for_caller = _colorcheck, _colorcheck_for_caller
         hooks.enter_lambda = _Lambda
-        hooks.loop_begins, hooks.loop_turns = _loop_begins, _loop_turns
+        hooks.loop_begins, hooks.loop_repeats = _loop_begins, _loop_repeats
         hooks.locks_may_change, hooks.locks_changed = _locks_may_change, _locks_changed
         hooks.method, hooks.meet = _method, _meet
         vars(hooks).update(dict.fromkeys(policy.exits.copy(), _leave_subroutine))
@@ -82,7 +103,7 @@ def _activate() -> None:
             hooks.suspend = _suspend
 
 
-def watch_exit(policy: Colorama, frame: FrameType | None) -> None:
+def watch_exit(policy: Enforcer, frame: FrameType | None) -> None:
     """Have this subroutine report its exits from now on or, with None, every subroutine."""
     if len(policy.exits) < len(hooks.EXITS):
         for name in hooks.EXITS if frame is None else [hooks.exit_at(frame.f_code.co_firstlineno)]:
@@ -91,7 +112,7 @@ def watch_exit(policy: Colorama, frame: FrameType | None) -> None:
     hooks.suspend = _suspend
 
 
-def _policy_for(task: Task) -> Colorama | None:
+def _policy_for(task: Task) -> Enforcer | None:
     """None while the task must be left alone, or a run in another mode has taken over."""
     run = state.run
     for policy in _policies[-1:]:
@@ -141,7 +162,7 @@ def _meet(receiver: Any) -> None:
 
 
 def _method(owner: Any, site: str) -> Any:
-    # Only `quickly` calls it, which has no need to while the task has a shortcut, and so the color.
+    # Only `quickly` calls it, which has no need to while the task is on the fast path, and so has the color.
     return core.method(_colorcheck(owner), site)
 
 
@@ -223,12 +244,12 @@ def _loop_begins(site: str) -> None:
         holder.loops.pop(site, None)
 
 
-def _loop_turns(site: str) -> None:
+def _loop_repeats(site: str) -> None:
     task = current()
     holder, policy = _holders.get(task), _policy_for(task)
     if holder is not None and holder.sections and policy is not None:
         with Muted(policy, task):
-            policy.arbiter.loop_turns(holder, site_of(site), _frame(1))
+            policy.arbiter.loop_repeats(holder, site_of(site), _frame(1))
 
 
 def _lock_probe(method: str) -> Callable[[], None]:

@@ -14,7 +14,7 @@ from atomicity.instrument.rewriter import Module, Rewriter
 from atomicity.instrument.scopes import Comprehension, Function, Scope, is_plain
 from atomicity.policies.colorama import comments
 from atomicity.policies.colorama.declarations import module_name
-from atomicity.policies.colorama.stalls import BOUNDED, OPEN_ENDED
+from atomicity.policies.colorama.patience import BOUNDED, OPEN_ENDED
 from atomicity.policies.colorama.survey import InPlace, numeric_locals
 from atomicity.probes.color_hooks import exit_at
 
@@ -273,7 +273,7 @@ class ColorRewriter(Rewriter):
                 ast.Expr(at_start(ast.BoolOp(ast.And(), [hook("overdue", place), call]), place)), place
             )
 
-        loop.body.insert(0, _on_line_of(report("loop_turns", first), loop.body, first))
+        loop.body.insert(0, _on_line_of(report("loop_repeats", first), loop.body, first))
         return [report("loop_begins", loop), loop]
 
     # Comments

@@ -4,32 +4,24 @@ from __future__ import annotations
 
 import dis
 import inspect
-import sys
 from collections.abc import Sequence
-from types import FrameType
+from types import CodeType, FrameType
 from typing import TYPE_CHECKING, Any
 
-from atomicity.core import real
 from atomicity.policies.colorama.palette import Color
 from atomicity.probes.color_hooks import exit_at
+from atomicity.sync.stalls import Watch
+from atomicity_model.colorama import Entry
 from atomicity_model.sites import Frame, Site
 
 if TYPE_CHECKING:
     from atomicity.core.shadow_memory import Variable
     from atomicity.core.tasks import Context, Task
-    from atomicity.policies.colorama.arbiter import Request
-    from atomicity.policies.colorama.audit import Exit
-    from atomicity.policies.colorama.stalls import LoopWatch
 
-# They work on an object that no other task has yet, or has any more.
-BUILDERS = frozenset({"__init__", "__post_init__", "__new__", "__setstate__", "__del__"})
 _FEW = 4
 _MOST_CONTEXTS = 64
 _SUSPENDS = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 _DELEGATING = frozenset(dis.opmap[name] for name in ("SEND", "YIELD_VALUE", "RESUME", "CACHE"))
-
-# Where a section began: at an access, or else at a colorcheck.
-Entry = Site | Frame
 
 
 class Section:
@@ -60,17 +52,17 @@ class Section:
         self.inner: Context | None = None
 
     def step_in(self) -> None:
-        """Give the section a context, as a lock has, so that its passes last from one hold to the next."""
+        """Give the section a context, as a lock has, so that the fast path stays open from hold to hold."""
         task = self.holder.task
         outer = self.outer = task.context
         known = outer.inner.get(self.color)
         self.touched = known is not None  # its accesses may now go unseen
         self.inner = task.context = known or outer.holding(self.color)
-        if not self.held:  # robbed just now, and we may have undone the refresh
+        if not self.held:  # preempted just now, and we may have undone the refresh
             task.refresh()
 
     def step_out(self) -> None:
-        """On the task's own thread: void the passes that it got by holding the color."""
+        """On the task's own thread: close the fast path to what it accessed under the color."""
         holder, task = self.holder, self.holder.task
         if self.outer is not None and task.context is self.inner and not holder.has_fast_path:
             task.context = self.outer
@@ -80,14 +72,41 @@ class Section:
         self.outer = self.inner = None
 
 
+class Exit:
+    """A section that ended a few returns ago. Callers are known by id, so that none is kept alive."""
+
+    __slots__ = ("callers", "entry", "exited", "reads", "returns")
+
+    def __init__(self, section: Section, exited: Frame, callers: list[tuple[int, CodeType, int]]) -> None:
+        self.entry = section.entry
+        self.reads = section.reads
+        self.exited = exited
+        self.callers = callers
+        self.returns = 0
+
+
+class SectionWatch(Watch):
+    """What has been seen of a section's task in one unbroken stretch of holding. Its steps are its writes."""
+
+    samples_waits = True
+
+    def __init__(self, section: Section) -> None:
+        super().__init__(section.holder.task)
+        self.tenure = section.tenure
+
+
+class LoopWatch(SectionWatch):
+    """One execution of one loop, since another task began to wait."""
+
+    iterations = 0
+
+
 class Holder:
     """The paper's Thread Color Status, and what the diagnostics remember of a task."""
 
     __slots__ = (
-        "backend", "by_frame", "entries", "founded", "has_fast_path", "holdings",
-       "lambdas", "last_uses", "loops", "next_pruning",
-        "parked", "recent", "request", "sections", "seen", "set_aside", "sleeps", "start_clock", "task",
-        "writes",
+        "backend", "by_frame", "entries", "founded", "has_fast_path", "holdings", "lambdas", "last_uses",
+        "loops", "next_pruning", "parked", "recent", "sections", "seen", "set_aside", "start_clock", "task",
     )  # fmt: skip
 
     def __init__(self, task: Task) -> None:
@@ -98,14 +117,12 @@ class Holder:
         self.lambdas: set[FrameType] = set()  # running lambdas that will report their exit
         self.set_aside: list[Section] = []  # by `color_temp_release`
         self.parked: list[list[Section]] = []  # given up for each wait in progress
-        self.request: Request | None = None
         self.next_pruning = 64
         self.entries: dict[Color, int] = {}  # how often it has lately taken each color
         self.holdings = 0
         # Accesses seen since a section last ended, and whether some may now go unseen.
         self.seen = 0
         self.has_fast_path = False
-        self.writes = self.sleeps = 0
         self.loops: dict[str, LoopWatch] = {}
         self.recent: dict[Color, Exit] = {}
         self.founded: set[Color] = set()
@@ -116,7 +133,7 @@ class Holder:
         return any(section.held for section in self.sections.values())
 
     def is_worth_a_context(self, color: Color) -> bool:
-        """A new context makes the observer record everything anew, which pays only if it is used for long."""
+        """A new context makes the detector record everything anew, which pays only if it is used for long."""
         if len(self.entries) > _MOST_CONTEXTS:
             self.entries.clear()
         count = self.entries[color] = self.entries.get(color, 0) + 1
@@ -137,7 +154,7 @@ class Holder:
         section.frame, section.ended = None, True
 
     def revoke_fast_path(self) -> None:
-        """Void the passes that it got in sections that have no context of their own."""
+        """Close the fast path to what it accessed in sections that have no context of their own."""
         self.seen = 0
         if self.has_fast_path:
             self.has_fast_path = False
@@ -171,10 +188,6 @@ def _is_delegating(frame: FrameType) -> bool:
 
 def place_of(frame: FrameType) -> Frame:
     return Frame(frame.f_code, frame.f_lasti)
-
-
-def running_frame(task: Task) -> FrameType | None:
-    return sys._getframe() if task.ident == real.get_ident() else sys._current_frames().get(task.ident)
 
 
 def is_at_work(section: Section, frame: FrameType | None) -> bool:

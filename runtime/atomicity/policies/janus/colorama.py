@@ -7,6 +7,7 @@ import inspect
 import sys
 import types
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from atomicity.core.run import state
@@ -28,7 +29,7 @@ from atomicity.policies.janus.speculation.twins import twins
 from atomicity.policies.janus.speculation.values import CONTAINERS
 from atomicity.policies.janus.turn import Member
 from atomicity.probes import attributes
-from atomicity_model import variables as records
+from atomicity_model.colorama import ColoramaRecord
 from atomicity_model.effects import READ, Operation
 from atomicity_model.sites import Site
 
@@ -125,8 +126,12 @@ class Transactions(Colorama):
     def warnings(self) -> list[str]:
         return [*super().warnings(), *self.engine.tally.notices]
 
-    def protected(self, variable: records.Variable, sites: Sequence[Site] = ()) -> bool:
-        return super().protected(variable, sites) and variable.summary not in self.engine.unprotected
+    def record(self) -> ColoramaRecord:
+        return replace(super().record(), unprotected=self.engine.unprotected)
+
+    @classmethod
+    def rewriter(cls, settings: dict[str, Any]) -> type[ColorRewriter]:
+        return TransactionRewriter
 
 
 def _variable(owner: Any, key: Any, site: Site) -> Variable:
@@ -237,4 +242,3 @@ def _yields(nodes: Sequence[ast.AST]) -> bool:
 
 
 POLICY = Transactions
-REWRITER = TransactionRewriter

@@ -21,7 +21,7 @@ class Table:
         self._creating = real.allocate_rlock()
 
     def lock(self, variable: Variable, key: Hashable = MISSING) -> Lock:
-        """Items are found by `key`, since the observer may give many of them one variable."""
+        """Items are found by `key`, since the detector may give many of them one variable."""
         locks = self._locks_of(variable.shadow)
         scope: Scope = "item" if key is not MISSING else "container" if variable.is_item else "variable"
         name = (scope, variable.key if key is MISSING else key)
