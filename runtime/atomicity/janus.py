@@ -114,13 +114,13 @@ def _run(name: str, tasks: _Tasks, ordered: bool, threads: int, detection: str |
         )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
         return Outcome([task() for task in listed], len(listed))
-    from atomicity.policies.janus.batch import Batch
+    from atomicity.policies.janus.do_parallel import DoParallel
 
-    batch = Batch(enforcing, listed, bool(ordered), detection)
-    batch.execute(threads, trains=name == "train")
-    tally = batch.tally
+    engine = DoParallel(enforcing, listed, bool(ordered), detection)
+    engine.execute(threads, trains=name == "train")
+    stats = engine.stats
     return Outcome(
-        batch.results, tally.counts["commits"], tally.counts["aborts"], len(tally.queries), len(tally.misses)
+        engine.results, stats.counts["commits"], stats.counts["aborts"], len(stats.queries), len(stats.misses)
     )
 
 

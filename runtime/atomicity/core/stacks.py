@@ -66,7 +66,7 @@ def capture_stack(frame: FrameType | None = None) -> Stack:
             if not is_ours and not is_replaced:
                 frames.append(Frame(frame.f_code, offset))
             # A subroutine that runs as a transaction is on the stack twice.
-            is_replaced = is_ours and frame.f_code.co_name == "stand_in_for_caller"
+            is_replaced = is_ours and frame.f_code.co_name == "call_as_transaction"
             frame = frame.f_back
         stack = _canonical(tuple(frames))
         _stacks[key] = stack

@@ -1,4 +1,4 @@
-"""The JANUS family: where transactions met, and what made them irrevocable."""
+"""The JANUS family: where transactions overlapped, and what made them irrevocable."""
 
 from atomicity_rules.runs.janus.transactions import TITLE, judge, statistics, summary
 

@@ -6,7 +6,7 @@ in g(s), so each must absorb the other: f(s) = g(s) = f(g(s)). Two `+=` commute 
 
 import ast
 
-from atomicity.policies.janus.operations import same
+from atomicity_model.janus import same_scalar
 from atomicity_model.variables import Access, Sort, Value
 from atomicity_rules.runs.case import Case
 from atomicity_rules.runs.regions import Region
@@ -37,7 +37,7 @@ def has_one_outcome(case: Case, region: Region, remote: Access) -> bool:
 
 
 def _equal(one: Value, other: Value) -> bool:
-    return one.sort is other.sort is Sort.SCALAR and same(one.scalar, other.scalar)
+    return one.sort is other.sort is Sort.SCALAR and same_scalar(one.scalar, other.scalar)
 
 
 def _is_closed(region: Region) -> bool:

@@ -1,11 +1,10 @@
-"""From the tallies of a run's engines to findings and counts."""
+"""From the statistics of a run's engines to findings and counts."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from atomicity.instrument.loader import finder
-from atomicity.policies.janus.events import Effect, Overlap, Tally
+from atomicity_model.janus import IrrevocableEffect, Overlap, Statistics
 from atomicity_report.model import Finding, Fix, Place
 from atomicity_rules.runs.case import Case, Verdict
 
@@ -22,12 +21,12 @@ _PATTERNS = {
 _SCRATCH_ADVICE = "make it a local variable, since only JANUS keeps one task from reading another's value"
 
 
-def tallies(case: Case) -> list[Tally]:
-    return [event for event in case.trace.events if isinstance(event, Tally)]
+def engine_statistics(case: Case) -> list[Statistics]:
+    return [event for event in case.trace.events if isinstance(event, Statistics)]
 
 
 def judge(case: Case, verdicts: Sequence[Verdict] = ()) -> Iterator[Finding]:
-    overlaps = [overlap for tally in tallies(case) for overlap in tally.overlaps.values()]
+    overlaps = [overlap for stats in engine_statistics(case) for overlap in stats.overlaps.values()]
     totals = Counter[object]()
     for overlap in overlaps:
         totals[overlap.variable, overlap.pattern] += overlap.count
@@ -37,9 +36,11 @@ def judge(case: Case, verdicts: Sequence[Verdict] = ()) -> Iterator[Finding]:
             total := totals.pop((overlap.variable, overlap.pattern), 0)
         ):
             yield _commuting(case, overlap, total) if overlap.pattern else _conflict(case, overlap, total)
-    for tally in tallies(case):
+    for stats in engine_statistics(case):
         yield from (
-            _effect(case, effect) for effect in tally.effects.values() if effect.frame.path in finder.loaded
+            _effect(case, effect)
+            for effect in stats.effects.values()
+            if effect.frame.path in case.trace.modules
         )
 
 
@@ -74,7 +75,7 @@ def _conflict(case: Case, overlap: Overlap, retries: int) -> Finding:
     )
 
 
-def _commuting(case: Case, overlap: Overlap, meetings: int) -> Finding:
+def _commuting(case: Case, overlap: Overlap, commits: int) -> Finding:
     primary, related = places(case, overlap)
     assert overlap.pattern is not None
     return case.finding(
@@ -85,13 +86,13 @@ def _commuting(case: Case, overlap: Overlap, meetings: int) -> Finding:
         overlap.variable,
         primary,
         related=related,
-        notes=(f"{sequences(overlap)}; write sets alone would have retried {meetings} commit(s) for it",),
+        notes=(f"{sequences(overlap)}; write sets alone would have retried {commits} commit(s) for it",),
         fix=Fix(_SCRATCH_ADVICE) if overlap.pattern == "shared-as-local" else None,
         witnessed=True,
     )
 
 
-def _effect(case: Case, effect: Effect) -> Finding:
+def _effect(case: Case, effect: IrrevocableEffect) -> Finding:
     is_call = effect.what.endswith("()")
     return case.finding(
         "irrevocable-effect",
@@ -109,13 +110,13 @@ def _effect(case: Case, effect: Effect) -> Finding:
 
 
 def statistics(case: Case, test: str) -> dict[str, Any]:
-    counted = tallies(case)
+    counted = engine_statistics(case)
     return {
-        **{name: sum(tally.counts[name] for tally in counted) for name in _COUNTS},
-        "queries": sum(len(tally.queries) for tally in counted),
-        "misses": sum(len(tally.misses) for tally in counted),
-        "atomicity_broken_in": [test] if any(tally.counts["broken"] for tally in counted) else [],
-        "cache_damage": sorted({tally.damage for tally in counted if tally.damage}),
+        **{name: sum(stats.counts[name] for stats in counted) for name in _COUNTS},
+        "queries": sum(len(stats.queries) for stats in counted),
+        "misses": sum(len(stats.misses) for stats in counted),
+        "atomicity_broken_in": [test] if any(stats.counts["broken"] for stats in counted) else [],
+        "cache_damage": sorted({stats.damage for stats in counted if stats.damage}),
     }
 
 

@@ -1,4 +1,4 @@
-"""One attempt at a transaction: its views, its journal, and the way from them to a commit (Figure 7)."""
+"""A transaction, and one attempt at it: its views, its journal, validation and commit (Figure 7)."""
 
 from __future__ import annotations
 
@@ -7,101 +7,111 @@ import contextlib
 import functools
 import os
 import sys
-import traceback
 import types
 import weakref
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NoReturn, Protocol
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn, Protocol
 
 from atomicity.core import real
+from atomicity.core.run import Run
 from atomicity.core.stacks import capture_stack, site_of, user_frame
+from atomicity.core.tasks import Task, Wait
 from atomicity.core.type_info import SCALARS, info_of
 from atomicity.policies.janus import detection
-from atomicity.policies.janus.detection import Address
-from atomicity.policies.janus.events import Overlap
+from atomicity.policies.janus.commit_lock import UNORDERED, Abort, CommitLock, Contender
+from atomicity.policies.janus.detection import Address, Commit, Detector
 from atomicity.policies.janus.operations import WHOLE, Op
-from atomicity.policies.janus.ownership import Ownership, credit
+from atomicity.policies.janus.ownership import Ownership, mark_exclusive
 from atomicity.policies.janus.projection import Projection
 from atomicity.policies.janus.relaxing import Relaxations
-from atomicity.policies.janus.turn import Abort, Member
 from atomicity.policies.janus.views import NotLoaded, View
+from atomicity_model.janus import Overlap
 from atomicity_model.sites import Frame, Stack
 
-if TYPE_CHECKING:
-    from atomicity.policies.janus.engine import Engine
-
 PACKAGE = os.path.dirname(__file__) + os.sep
-# For the observer: how often one read is shown to it, and how many of a site's stacks are real.
-_SHOWN_REPEATS = 3
+# For the race detector: how often one read is journaled, and how many of a site's stacks are real.
+_RECORDED_REPEATS = 3
 _EXACT_STACKS = 32
-_TICKS_PER_LOOK = 64
+_TICKS_PER_CHECKPOINT = 64
 _INSPECTED_FREELY, _INSPECTED_PER_TICK = 1_000_000, 50
 _LOOK_BACK = 256
-# Each call between twins takes a little of the C stack.
+# Each call between clones takes a little of the C stack.
 _DEEPEST = 400
 _SECONDS_PER_CHECK = 0.02
 
 
-class Unsure(Exception):
+class CannotSpeculate(Exception):
     """The operation cannot be done speculatively, and no part of it that the program can see has been."""
 
 
-class Follower(Protocol):
+class ViewIterator(Protocol):
     """An iterator over a view, which must go on over the real container once the attempt has committed."""
 
     stack: Stack | None
 
-    def can_follow(self) -> bool: ...
+    def can_resume(self) -> bool: ...
 
-    def follow(self) -> None: ...
+    def resume(self) -> None: ...
+
+
+class TransactionManager(Protocol):
+    """What an attempt, and the code that speculates for it, needs of its engine. `Engine` explains each."""
+
+    run: Run
+    lock: CommitLock[Transaction]
+    detector: Detector
+    feeds_detector: bool
+
+    def call(self, function: Any, /, *arguments: Any, **keywords: Any) -> Any: ...
+    def name_of(self, function: Any) -> str: ...
+    def before_call(self, attempt: Attempt, function: types.FunctionType) -> None: ...
+    def before_access(self, attempt: Attempt, owner: object, key: Any) -> None: ...
+    def allows_removal(self) -> bool: ...
+    def is_overdue(self, attempt: Attempt) -> bool: ...
+    def polled(self, attempt: Attempt) -> None: ...
+    def sleep(self, attempt: Attempt, seconds: float, real_sleep: Callable[[float], object]) -> None: ...
+    def waits(self, transaction: Transaction, wait: Wait) -> None: ...
+    def resumed(self, transaction: Transaction) -> None: ...
+    def needs_lock(self, attempt: Attempt) -> bool: ...
+    def acquire_lock(self, transaction: Transaction) -> None: ...
+    def committed_since(self, clock: int) -> list[Commit]: ...
+    def committed(self, logs: Mapping[Address, Projection], overlaps: list[Overlap]) -> None: ...
+    def count(self, overlap: Overlap) -> None: ...
+    def went_irrevocable(self, frame: Frame, what: str) -> None: ...
+    def attempt_ended(self, attempt: Attempt) -> None: ...
+
+
+class Transaction(Contender):
+    """One task of an engine, through all its attempts. It is irrevocable while it has none."""
+
+    def __init__(self, engine: TransactionManager, task: Task, ticket: int = UNORDERED) -> None:
+        super().__init__(task, ticket)
+        self.engine = engine
+        self.attempt: Attempt | None = None
 
 
 class _Local(_thread._local):
-    member: Member | None = None
+    transaction: Transaction | None = None
     # Set only while the thread speculates. Without it every probe does what the program says.
     attempt: Attempt | None = None
 
 
 local = _Local()
-DIRECT: Any = object()
-
-
-def speculate(action: Callable[..., Any], *arguments: Any) -> Any:
-    """`action(attempt, *arguments)`. DIRECT if the task is irrevocable, or has had to become so for this."""
-    attempt = local.attempt
-    if attempt is None:
-        return DIRECT
-    try:
-        return action(attempt, *arguments)
-    except Unsure as unsure:
-        what = str(unsure)
-    except (AttributeError, NameError, TypeError) as error:
-        # It may be a fault of ours, and must not reach the program. If it is real, a direct run raises it.
-        if not attempt.is_over and error is not attempt.intended and _arose_here(error):
-            attempt.start_over()
-        raise
-    attempt.become_irrevocable(what)
-    return DIRECT
-
-
-def _arose_here(error: Exception) -> bool:
-    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    return frame.f_code.co_filename.startswith(PACKAGE)
 
 
 class Attempt:
     """Invariant: all views rest on the shared state as it was at `clock`, so no task sees a torn one."""
 
-    def __init__(self, member: Member) -> None:
-        self.member = member
-        self.engine: Engine = member.engine
-        self.begin = self.clock = self.engine.turn.clock
+    def __init__(self, transaction: Transaction) -> None:
+        self.transaction = transaction
+        self.engine = transaction.engine
+        self.begin = self.clock = self.engine.lock.clock
         self.started = self._checked = real.monotonic()
         self.views: dict[Address, View] = {}
         # What the program did, in order, as calls that do it again to the real objects.
         self.journal: list[tuple[Callable[..., Any], tuple[Any, ...], Stack | None]] = []
         self.owned = Ownership()
-        self.followers: weakref.WeakSet[Any] = weakref.WeakSet()
+        self.iterators: weakref.WeakSet[Any] = weakref.WeakSet()
         self.labels: dict[int, str] = {}  # by address, the variable through which a container was reached
         self.site = ""  # of the latest probe
         self.intended: Exception | None = None  # the latest error that was raised in the interpreter's stead
@@ -109,8 +119,10 @@ class Attempt:
         self.found: dict[tuple[int, str], Any] = {}  # by class and name, what the MRO gave
         self.last_read: Op | None = None  # set if it was logged for the latest probe alone
         self.is_doomed = self.is_over = self.is_asleep = False
-        self.wants_out = False  # it should become irrevocable at the next chance, or run so if it aborts
-        self._shown: dict[object, int] = {}
+        self.wants_irrevocability = (
+            False  # it should become irrevocable at the next chance, or run so if it aborts
+        )
+        self._recorded_reads: dict[object, int] = {}
         self._stacks: dict[tuple[str, bool], tuple[int, Stack]] = {}
         self._suspended: list[Any] = []
         self.ticks = self._inspected = 0
@@ -134,7 +146,7 @@ class Attempt:
         return any(view.writes for (address, _), view in self.views.items() if address in stores)
 
     def may_remove(self, view: View, key: Any) -> bool:
-        return self.engine.allows_taking() or any(
+        return self.engine.allows_removal() or any(
             op.name == "put" and op.key == key for op in view.ops[-_LOOK_BACK:]
         )
 
@@ -177,55 +189,55 @@ class Attempt:
 
     def _consistently(self, action: Callable[[], None]) -> None:
         def act() -> bool:
-            if self.clock != self.engine.turn.clock:
+            if self.clock != self.engine.lock.clock:
                 self._validate()
             action()
             return True
 
         self.check()
-        self.member.task.ignoring += 1
+        self.transaction.task.ignoring += 1
         try:
-            self.engine.turn.when_free(self.member, act)
+            self.engine.lock.when_free(self.transaction, act)
         except Abort:
             self.abort()
         finally:
-            self.member.task.ignoring -= 1
+            self.transaction.task.ignoring -= 1
 
     def _validate(self) -> None:
         """Move every view to the present, or abort if the task has seen something that no longer holds."""
         for view in self.views.values():
             if not view.is_current():
                 self._rebase(view)
-        self.clock = self.engine.turn.clock
+        self.clock = self.engine.lock.clock
 
     def _rebase(self, view: View) -> None:
         for op in view.rebase():
             if not self._relaxations.of(view, op.key).raw:
-                self.abort(detection.culprit(view, op, self.engine.committed_since(self.begin)))
+                self.abort(detection.cause_of(view, op, self.engine.committed_since(self.begin)))
 
     def record(self, replay: Callable[..., Any], *arguments: Any, stores: object = None) -> None:
         """Journal a change. `stores` is what it puts into shared state."""
-        if not self.engine.is_observed:
+        if not self.engine.feeds_detector:
             self.journal.append((replay, arguments, None))
             return
         if id(type(stores)) not in SCALARS and (published := self.owned.publish(stores)):
-            self.journal.append((credit, (self.member.task, published), None))
+            self.journal.append((mark_exclusive, (self.transaction.task, published), None))
         self.journal.append((replay, arguments, self.stack()))
 
     def rewrite(self, index: int, replay: Callable[..., Any], *arguments: Any) -> None:
         self.journal[index] = replay, arguments, self.journal[index][2]
 
-    def show(
+    def record_read(
         self, subject: object, key: object, replay: Callable[..., Any], *arguments: Any, always: bool = False
     ) -> None:
-        """Journal a read, which only the observer needs."""
-        if not self.engine.is_observed or not self.site or id(subject) in self.owned.objects:
+        """Journal a read, which only the race detector needs."""
+        if not self.engine.feeds_detector or not self.site or id(subject) in self.owned.objects:
             return
         ticket = self.site, id(subject), key
-        shown = self._shown[ticket] = self._shown.get(ticket, 0) + 1
-        if always or shown <= _SHOWN_REPEATS:
+        repeats = self._recorded_reads[ticket] = self._recorded_reads.get(ticket, 0) + 1
+        if always or repeats <= _RECORDED_REPEATS:
             self.journal.append((replay, arguments, self.stack(writes=False)))
-        if shown == _SHOWN_REPEATS and site_of(self.site).tests_loop:
+        if repeats == _RECORDED_REPEATS and site_of(self.site).tests_loop:
             self.engine.polled(self)
 
     def stack(self, writes: bool = True) -> Stack:
@@ -239,27 +251,28 @@ class Attempt:
         if self.is_doomed:
             raise Abort
         if self.is_over:
-            raise Unsure
+            raise CannotSpeculate
 
     def tick(self) -> None:
-        """At each call and each round of a loop, so that no attempt runs on for ever on a stale state."""
+        """At each call and each iteration of a loop, so that no attempt runs on for ever on a stale state."""
         self.ticks += 1
-        if self.is_doomed or self.wants_out or not self.ticks % _TICKS_PER_LOOK:
-            self.look_around()
+        if self.is_doomed or self.wants_irrevocability or not self.ticks % _TICKS_PER_CHECKPOINT:
+            self.checkpoint()
 
     def inspect(self, items: int) -> None:
         """Checking a large argument at every call, as of `heappush`, must not make a task quadratic."""
         self._inspected += items
-        self.wants_out |= self._inspected > _INSPECTED_FREELY + _INSPECTED_PER_TICK * self.ticks
+        self.wants_irrevocability |= self._inspected > _INSPECTED_FREELY + _INSPECTED_PER_TICK * self.ticks
 
-    def look_around(self) -> None:
-        turn = self.engine.turn
-        if self.is_doomed or turn.is_cancelled:
+    def checkpoint(self) -> None:
+        """Incremental validation, which ends a zombie: an attempt that runs on what no longer holds."""
+        lock = self.engine.lock
+        if self.is_doomed or lock.is_cancelled:
             self.abort()
         now = real.monotonic()
-        if self.wants_out or self.engine.is_overdue(self) or _is_deep():
+        if self.wants_irrevocability or self.engine.is_overdue(self) or _is_deep():
             self.become_irrevocable("")
-        elif now - self._checked > _SECONDS_PER_CHECK and turn.holder is None:
+        elif now - self._checked > _SECONDS_PER_CHECK and lock.holder is None:
             self._consistently(self._validate)
             # Checking a long log must stay a small share of the work.
             self._checked = now + 10 * (real.monotonic() - now)
@@ -275,13 +288,13 @@ class Attempt:
                 self.engine.count(cause)
         raise Abort from None
 
-    def start_over(self) -> NoReturn:
+    def restart_irrevocably(self) -> NoReturn:
         """Give up speculating: the task runs again from its start, irrevocably."""
-        self.wants_out = True
+        self.wants_irrevocability = True
         self.abort()
 
     def become_irrevocable(self, what: str) -> None:
-        """Commit what has been done, keep the turn, and let the task go on directly. May abort."""
+        """Commit what has been done, keep the commit lock, and let the task go on directly. May abort."""
         if self.is_over:
             return
         frame = user_frame()
@@ -291,28 +304,28 @@ class Attempt:
         self.engine.went_irrevocable(Frame(frame.f_code, frame.f_lasti), what)
 
     def commit(self) -> None:
-        """Returns with the turn held, unless the engine lets an attempt that touched nothing do without."""
+        """Returns with the commit lock held, unless the attempt touched nothing and needs none."""
         self.check()
-        if self.followers:
+        if self.iterators:
             self.owned.sweep()
-            if not all(follower.can_follow() for follower in self.followers):
-                self.start_over()
-        engine, member = self.engine, self.member
-        if engine.needs_turn(self):
+            if not all(iterator.can_resume() for iterator in self.iterators):
+                self.restart_irrevocably()
+        engine, transaction = self.engine, self.transaction
+        if engine.needs_lock(self):
             self._publish()
         self.is_over = True
-        local.attempt = member.attempt = None
+        local.attempt = transaction.attempt = None
         try:
             self._replay()
         finally:
-            member.is_committing = False
+            transaction.is_committing = False
         engine.attempt_ended(self)
 
     def _publish(self) -> None:
-        engine, member = self.engine, self.member
-        member.task.ignoring += 1
+        engine, transaction = self.engine, self.transaction
+        transaction.task.ignoring += 1
         try:
-            engine.take_turn(member)
+            engine.acquire_lock(transaction)
             history = engine.committed_since(self.begin)
             logs = {address: Projection(view) for address, view in self.views.items() if view.ops}
             is_conflict, overlaps = engine.detector.overlaps(logs, history, self._relaxations.of)
@@ -320,32 +333,32 @@ class Attempt:
                 self.abort(overlaps[0])
             # Irrevocable tasks, and code outside any transaction, leave no log to compare with.
             self._validate()
-            engine.committed(self, logs, overlaps)
+            engine.committed(logs, overlaps)
         except Abort:
-            engine.turn.give(member, False)
+            engine.lock.release(transaction, False)
             self.abort()
         except Exception as error:
-            engine.turn.give(member, False)
+            engine.lock.release(transaction, False)
             engine.run.fail(error)
-            self.start_over()
+            self.restart_irrevocably()
         finally:
-            member.task.ignoring -= 1
+            transaction.task.ignoring -= 1
 
     def _replay(self) -> None:
-        task, is_silent = self.member.task, not self.engine.is_observed
+        task, is_silent = self.transaction.task, not self.engine.feeds_detector
         task.ignoring += is_silent
         try:
             for replay, arguments, task.standing_at in self.journal:
                 # What failed for the program fails again, and so may a read that was relaxed.
                 with contextlib.suppress(Exception):
                     replay(*arguments)
-            for follower in list(self.followers):
-                task.standing_at = follower.stack
-                follower.follow()
+            for iterator in list(self.iterators):
+                task.standing_at = iterator.stack
+                iterator.resume()
         finally:
             task.standing_at = None
             task.ignoring -= is_silent
-        credit(task, self.owned.objects.values())
+        mark_exclusive(task, self.owned.objects.values())
         self._forget()
 
     def discard(self) -> None:
@@ -354,13 +367,13 @@ class Attempt:
         for generator in (*self._suspended, *self.owned.generators):
             with contextlib.suppress(Abort, Exception):
                 generator.close()
-        local.attempt = self.member.attempt = None
+        local.attempt = self.transaction.attempt = None
         self._forget()
         self.engine.attempt_ended(self)
 
     def _forget(self) -> None:
         self.views, self.journal, self.owned, self._suspended = {}, [], Ownership(), []
-        self.last_read, self.doing, self._shown, self.found = None, None, {}, {}
+        self.last_read, self.doing, self._recorded_reads, self.found = None, None, {}, {}
         self.intended = None
 
 

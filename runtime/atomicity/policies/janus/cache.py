@@ -13,8 +13,8 @@ from typing import Any
 
 from atomicity.core import real
 from atomicity.policies.janus import terms
-from atomicity.policies.janus.preparing import preparing
-from atomicity.policies.janus.relations import MODELS, Conditions, Question, conditions_for
+from atomicity.policies.janus.relations import MODELS, Conditions, Query, conditions_for
+from atomicity.policies.janus.warmup import warmup
 
 FORMAT = "atomicity-janus-cache"
 VERSION = 1
@@ -26,28 +26,28 @@ _CONFLICT = Conditions(False, False, False)
 class Cache:
     def __init__(self, path: Path | None = None) -> None:
         self.path = path
-        self.known: dict[Question, Conditions] = {}
+        self.known: dict[Query, Conditions] = {}
         # They count as conflicts and are not saved, since a quieter machine may decide them.
-        self.undecided: set[Question] = set()
-        self._unwieldy: set[Question] = set()
+        self.undecided: set[Query] = set()
+        self._unwieldy: set[Query] = set()
         self.damage = ""
         self._signature: object = None
 
-    def solve(self, question: Question) -> Conditions | None:
+    def solve(self, query: Query) -> Conditions | None:
         """None if the conditions are too large to be worth keeping and evaluating."""
-        with preparing:
-            if question in self._unwieldy:
+        with warmup:
+            if query in self._unwieldy:
                 return None
-            if question in self.known or question in self.undecided:
-                return self.known.get(question, _CONFLICT)
-            conditions = _decided(conditions_for(question))
+            if query in self.known or query in self.undecided:
+                return self.known.get(query, _CONFLICT)
+            conditions = _decided(conditions_for(query))
             if conditions is None:
-                self.undecided.add(question)
+                self.undecided.add(query)
                 return _CONFLICT
             if any(terms.is_larger(condition, _LARGEST_CONDITION) for condition in conditions):
-                self._unwieldy.add(question)
+                self._unwieldy.add(query)
                 return None
-            self.known[question] = conditions
+            self.known[query] = conditions
             return conditions
 
     def load(self) -> None:
@@ -73,7 +73,7 @@ class Cache:
             return
         self.path.parent.mkdir(parents=True, exist_ok=True)
         partial = self.path.with_name(f".{self.path.name}.{os.getpid()}.{real.get_ident()}")
-        with preparing, _alone_in(self.path.parent):
+        with warmup, _alone_in(self.path.parent):
             self.load()
             try:
                 partial.write_text(_dump(self.known), encoding="utf-8")
@@ -119,14 +119,14 @@ def _digest(entries: list[Any]) -> str:
     return hashlib.sha256(json.dumps(entries, sort_keys=True).encode()).hexdigest()
 
 
-def _dump(known: dict[Question, Conditions]) -> str:
-    entries = [{**question._asdict(), **known[question]._asdict()} for question in sorted(known.copy())]
+def _dump(known: dict[Query, Conditions]) -> str:
+    entries = [{**query._asdict(), **known[query]._asdict()} for query in sorted(known.copy())]
     header = json.dumps({"format": FORMAT, "version": VERSION, "sha256": _digest(entries)})
     lines = ",\n".join(map(json.dumps, entries))
     return f'{header[:-1]}, "entries": [\n{lines}\n]}}\n'
 
 
-def _parse(content: bytes) -> dict[Question, Conditions]:
+def _parse(content: bytes) -> dict[Query, Conditions]:
     try:
         data = json.loads(content)
     except ValueError:
@@ -140,15 +140,15 @@ def _parse(content: bytes) -> dict[Question, Conditions]:
     return dict(map(_entry, data["entries"]))
 
 
-def _entry(entry: Any) -> tuple[Question, Conditions]:
-    if type(entry) is not dict or entry.keys() != {*Question._fields, *Conditions._fields}:
+def _entry(entry: Any) -> tuple[Query, Conditions]:
+    if type(entry) is not dict or entry.keys() != {*Query._fields, *Conditions._fields}:
         raise ValueError("an entry has the wrong fields")
     sides = entry["mine"], entry["theirs"]
     spelled = all(type(side) is list and all(type(name) is str for name in side) for side in sides)
     if not spelled or entry["model"] not in MODELS or type(entry["integers"]) is not bool:
         raise ValueError("an entry names no pair of sequences")
-    question = Question(entry["model"], entry["integers"], tuple(sides[0]), tuple(sides[1]))
-    return question, Conditions(*(terms.from_data(entry[field]) for field in Conditions._fields))
+    query = Query(entry["model"], entry["integers"], tuple(sides[0]), tuple(sides[1]))
+    return query, Conditions(*(terms.from_data(entry[field]) for field in Conditions._fields))
 
 
 _caches: dict[Path | None, Cache] = {}

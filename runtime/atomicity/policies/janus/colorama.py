@@ -22,12 +22,12 @@ from atomicity.policies.colorama.probes import Muted
 from atomicity.policies.colorama.rewriter import ColorRewriter
 from atomicity.policies.colorama.sections import Section
 from atomicity.policies.janus.attempt import Attempt, local
+from atomicity.policies.janus.implicit import ImplicitTransaction
 from atomicity.policies.janus.operations import WHOLE
 from atomicity.policies.janus.sections import Sections, subroutine_of
 from atomicity.policies.janus.speculation import probes
-from atomicity.policies.janus.speculation.twins import twins
+from atomicity.policies.janus.speculation.clones import clones
 from atomicity.policies.janus.speculation.values import CONTAINERS
-from atomicity.policies.janus.turn import Member
 from atomicity.probes import attributes
 from atomicity_model.colorama import ColoramaRecord
 from atomicity_model.effects import READ, Operation
@@ -42,15 +42,15 @@ class Transactions(Colorama):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         self.engine = Sections(run, self)
-        # Tasks that may skip accesses, which a transaction must see.
-        self._with_passes: set[Task] = set()
+        # Tasks that may skip accesses on the fast path, which a transaction must see.
+        self._on_fast_path: set[Task] = set()
 
-    def member(self, task: Task) -> Member:
+    def transaction(self, task: Task) -> ImplicitTransaction:
         holder = self.holder(task)
         if holder.backend is None:
-            holder.backend = Member(self.engine, task)
-        member: Member = holder.backend
-        return member
+            holder.backend = ImplicitTransaction(self.engine, task)
+        transaction: ImplicitTransaction = holder.backend
+        return transaction
 
     def holds_color(self, task: Task) -> bool:
         holder = self.holders.get(task)
@@ -58,73 +58,74 @@ class Transactions(Colorama):
 
     def take(self, section: Section) -> None:
         task = section.holder.task
-        self.engine.enter(self.member(task), section.color, section.frame, not section.holder.holds_any())
+        self.engine.enter(
+            self.transaction(task), section.color, section.frame, not section.holder.holds_any()
+        )
         section.held = True
-        if task in self._with_passes:
-            self._with_passes.discard(task)
+        if task in self._on_fast_path:
+            self._on_fast_path.discard(task)
             task.refresh()
 
     def give(self, section: Section, why: str) -> None:
-        self.engine.leave(self.member(section.holder.task))
+        self.engine.leave(self.transaction(section.holder.task))
 
-    def touching(self, attempt: Attempt, owner: object, key: Any) -> None:
+    def before_access(self, attempt: Attempt, owner: object, key: Any) -> None:
         """A speculative access, which enters a section as a real one does."""
-        task = attempt.member.task
+        task = attempt.transaction.task
         with Muted(self, task):
             site = site_of(attempt.site) if attempt.site else site_at(user_frame())
             super().access(task, site, _variable(owner, key, site), READ, None)
 
     def access(self, task: Task, site: Site, variable: Variable, operation: Operation, key: Hashable) -> bool:
-        member = self.member(task)
-        if member.attempt is not None:  # in a finalizer or a pure function
+        transaction = self.transaction(task)
+        if transaction.attempt is not None:  # in a finalizer or a pure function
             return False
         if task.standing_at is None:  # or else it is replayed, and its section was entered long ago
             super().access(task, site, variable, operation, key)
             if not self.holds_color(task):
-                self._with_passes.add(task)
+                self._on_fast_path.add(task)
                 return self.colors.of_variable(variable, site.path) is None
-            self.engine.access(member, site, variable, operation)
-        self.engine.note(member, variable, site, operation.writes)
+            self.engine.access(transaction, site, variable, operation)
+        self.engine.note(transaction, variable, site, operation.writes)
         return False
 
     def waits(self, task: Task, wait: Wait) -> None:
-        member = self.member(task)
-        self.engine.make_up_for_preparing(wait)
-        if member.attempt is None:
+        transaction = self.transaction(task)
+        self.engine.extend_for_warmup(wait)
+        if transaction.attempt is None:
             super().waits(task, wait)
-        self.engine.waits(member, wait)
+        self.engine.waits(transaction, wait)
         if task.kind == "main":
-            self.engine.outsider_waits(task, wait)
+            self.engine.nontransactional_waits(task, wait)
 
     def resumed(self, task: Task, wait: Wait) -> None:
-        member = self.member(task)
-        self.engine.resumed(member, wait)
-        self.engine.outsider_resumed(task, wait)
-        if member.attempt is None:
+        transaction = self.transaction(task)
+        self.engine.nontransactional_resumed(task, wait)
+        if transaction.attempt is None:
             super().resumed(task, wait)
 
     def ordered(self, task: Task, kind: str, blocking: bool) -> None:
         super().ordered(task, kind, blocking)
         if kind == "run":
-            twins.compile_for_stack()
+            clones.compile_for_stack()
 
     def polled(self, task: Task) -> None:
         super().polled(task)
         if self.holds_color(task):
-            self.engine.asked_in_vain(self.member(task))
+            self.engine.poll_failed(self.transaction(task))
 
     def finish(self) -> None:
         super().finish()
         self.engine.finish()
         # The orders in which colors nest would matter only to locks.
         self.run.events[:] = [event for event in self.run.events if not isinstance(event, ColorDeadlock)]
-        self.run.events += self.engine.collisions.values()
+        self.run.events += self.engine.collisions()
 
     def disengage(self) -> bool:
         return False
 
     def warnings(self) -> list[str]:
-        return [*super().warnings(), *self.engine.tally.notices]
+        return [*super().warnings(), *self.engine.stats.notices]
 
     def record(self) -> ColoramaRecord:
         return replace(super().record(), unprotected=self.engine.unprotected)
@@ -145,19 +146,19 @@ def _variable(owner: Any, key: Any, site: Site) -> Variable:
     return attributes.field_of(owner, key)
 
 
-# How a subroutine hands its call to its twin
+# How a subroutine hands its call to its clone
 
 
-def _twin_for(frame: types.FrameType, closure: Any) -> types.FunctionType | None:
+def _clone_for(frame: types.FrameType, closure: Any) -> types.FunctionType | None:
     code = frame.f_code
     cells = dict(zip(closure.__code__.co_freevars, closure.__closure__ or (), strict=True))
     if not cells.keys() >= {*code.co_freevars}:
         return None
     own_cells = tuple(cells[name] for name in code.co_freevars)
-    return twins.of(types.FunctionType(code, frame.f_globals, None, None, own_cells))
+    return clones.of(types.FunctionType(code, frame.f_globals, None, None, own_cells))
 
 
-def diverts(closure: Any) -> bool:
+def should_speculate(closure: Any) -> bool:
     """Whether the calling subroutine, which has just begun, should run as an attempt."""
     run = state.run
     if run is None or type(run.policy) is not Transactions or not run.on:
@@ -172,12 +173,15 @@ def diverts(closure: Any) -> bool:
         return False
     frame = sys._getframe(1)
     code = frame.f_code
-    if not policy.engine.enters.get(subroutine_of(code), True) or policy.member(task).attempt is not None:
+    if (
+        not policy.engine.enters.get(subroutine_of(code), True)
+        or policy.transaction(task).attempt is not None
+    ):
         return False
-    return _twin_for(frame, closure) is not None
+    return _clone_for(frame, closure) is not None
 
 
-def stand_in_for_caller(closure: Any) -> Any:
+def call_as_transaction(closure: Any) -> Any:
     """Do the calling subroutine's work. `closure` holds the cells of its free variables."""
     frame = sys._getframe(1)
     code, values = frame.f_code, frame.f_locals
@@ -188,14 +192,14 @@ def stand_in_for_caller(closure: Any) -> Any:
         given += values[next(names)]
     if code.co_flags & inspect.CO_VARKEYWORDS:
         named.update(values[next(names)])
-    twin, run = _twin_for(frame, closure), state.run
-    assert twin is not None
+    clone, run = _clone_for(frame, closure), state.run
+    assert clone is not None
     if run is None or type(run.policy) is not Transactions:
-        return twin(*given, **named)
-    return run.policy.engine.run_subroutine(run.policy.member(current()), twin, *given, **named)
+        return clone(*given, **named)
+    return run.policy.engine.run_subroutine(run.policy.transaction(current()), clone, *given, **named)
 
 
-vars(probes).update(diverts=diverts, stand_in_for_caller=stand_in_for_caller)
+vars(probes).update(should_speculate=should_speculate, call_as_transaction=call_as_transaction)
 
 
 class TransactionRewriter(ColorRewriter):
@@ -203,11 +207,11 @@ class TransactionRewriter(ColorRewriter):
         self, node: ast.FunctionDef | ast.AsyncFunctionDef, body: list[ast.stmt]
     ) -> list[ast.stmt]:
         guarded = super().subroutine(node, body)
-        is_twin = not self.takes_shortcuts
-        if is_twin or isinstance(node, ast.AsyncFunctionDef) or _yields(node.body):
+        is_clone = not self.takes_shortcuts
+        if is_clone or isinstance(node, ast.AsyncFunctionDef) or _yields(node.body):
             return guarded
 
-        def ask(name: str, *arguments: ast.expr) -> ast.expr:
+        def call_probe(name: str, *arguments: ast.expr) -> ast.expr:
             function = at_start(ast.Attribute(build.probes("janus", node), name, build.LOAD), node)
             return at_start(ast.Call(function, list(arguments), []), node)
 
@@ -215,8 +219,8 @@ class TransactionRewriter(ColorRewriter):
             at_start(ast.Name(name, build.LOAD), node) for name in self._free_names(node)
         ]
         closure = build.closure(at_start(ast.Tuple(cells, build.LOAD), node), node)
-        diversion = at_start(ast.Return(ask("stand_in_for_caller", closure)), node)
-        return [at_start(ast.If(ask("diverts", closure), [diversion], []), node), *guarded]
+        redirect = at_start(ast.Return(call_probe("call_as_transaction", closure)), node)
+        return [at_start(ast.If(call_probe("should_speculate", closure), [redirect], []), node), *guarded]
 
     def _free_names(self, node: ast.FunctionDef) -> list[str]:
         """The variables of enclosing functions that it, or anything within it, uses."""

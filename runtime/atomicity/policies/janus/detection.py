@@ -9,10 +9,10 @@ from atomicity.core.stacks import site_of
 from atomicity.policies.janus import terms
 from atomicity.policies.janus.cache import Cache
 from atomicity.policies.janus.declared import Relaxation
-from atomicity.policies.janus.events import Overlap, Pattern, Tally
 from atomicity.policies.janus.operations import ABSENT, PUSHES, READS, UPDATES, WHOLE, WRITES, Op, same, spell
-from atomicity.policies.janus.projection import Meeting, Projection, meetings, query_for, writes
+from atomicity.policies.janus.projection import Projection, SequencePair, dependent_pairs, query_for, writes
 from atomicity.policies.janus.views import View
+from atomicity_model.janus import Overlap, Pattern, Statistics
 from atomicity_model.sites import Site
 
 # They add to what is there, so replaying them in the order of commits loses nothing.
@@ -26,7 +26,7 @@ class Commit(NamedTuple):
     logs: Mapping[Address, Projection]
 
 
-class Rules(NamedTuple):
+class Options(NamedTuple):
     detection: str
     on_miss: str
     abstracts: bool
@@ -41,10 +41,10 @@ class Verdict(NamedTuple):
 
 
 class Detector:
-    def __init__(self, rules: Rules, cache: Cache, tally: Tally) -> None:
-        self.rules = rules
+    def __init__(self, options: Options, cache: Cache, stats: Statistics) -> None:
+        self.options = options
         self.cache = cache
-        self.tally = tally
+        self.stats = stats
         self.most_compared = 8
 
     def overlaps(
@@ -55,48 +55,48 @@ class Detector:
     ) -> tuple[bool, list[Overlap]]:
         """Whether there is a conflict; and then that one overlap, or else the harmless ones."""
         harmless: dict[object, Overlap] = {}
-        if self.rules.infers and not self.rules.is_ordered and self.rules.detection == "sequence":
+        if self.options.infers and not self.options.is_ordered and self.options.detection == "sequence":
             # Only our own reads matter then, and validation checks those against every commit at once.
             history = history[-self.most_compared :]
         for index, commit in enumerate(history):
             for address in logs.keys() & commit.logs.keys():
                 mine, theirs = logs[address], commit.logs[address]
                 lookup = _entry_state(address, history[index:])
-                for meeting in meetings(mine, theirs):
-                    if meeting.is_only_order and self.rules.infers and self.rules.detection == "sequence":
+                for pair in dependent_pairs(mine, theirs):
+                    if pair.is_only_order and self.options.infers and self.options.detection == "sequence":
                         continue
                     view = mine.view
                     # A commit from before the first touch is one that this transaction already follows.
-                    is_seen = commit.clock <= view.since.get(meeting.key, view.born)
-                    verdict = self._verdict(theirs.view, meeting, lookup)
-                    if not self._tolerates(verdict, meeting, relaxation(view, meeting.key), is_seen):
-                        return True, [overlap_of(view, meeting, None)]
-                    pattern = _pattern(view, theirs.view, meeting) if verdict and verdict.my_reads else None
-                    if pattern is not None and (name_of(view, meeting.key), pattern) not in harmless:
-                        harmless[name_of(view, meeting.key), pattern] = overlap_of(view, meeting, pattern)
+                    is_seen = commit.clock <= view.since.get(pair.key, view.born)
+                    verdict = self._verdict(theirs.view, pair, lookup)
+                    if not self._tolerates(verdict, pair, relaxation(view, pair.key), is_seen):
+                        return True, [overlap_of(view, pair, None)]
+                    pattern = _pattern(view, theirs.view, pair) if verdict and verdict.my_reads else None
+                    if pattern is not None and (name_of(view, pair.key), pattern) not in harmless:
+                        harmless[name_of(view, pair.key), pattern] = overlap_of(view, pair, pattern)
         return False, list(harmless.values())
 
-    def _verdict(self, theirs: View, meeting: Meeting, lookup: Callable[[Any], Any]) -> Verdict | None:
+    def _verdict(self, theirs: View, pair: SequencePair, lookup: Callable[[Any], Any]) -> Verdict | None:
         """None where write sets decide."""
-        if self.rules.detection == "write-set":
+        if self.options.detection == "write-set":
             return None
-        question, world, is_modelled = query_for(theirs, meeting, lookup, self.rules.abstracts)
-        self.tally.queries.add(question)
-        conditions = self.cache.known.get(question)
+        query, valuation, is_modelled = query_for(theirs, pair, lookup, self.options.abstracts)
+        self.stats.queries.add(query)
+        conditions = self.cache.known.get(query)
         if conditions is None:
-            self.tally.misses.add(question)
-            if self.rules.on_miss == "write-set":
+            self.stats.misses.add(query)
+            if self.options.on_miss == "write-set":
                 return None
-            conditions = self.cache.solve(question) if is_modelled else None
+            conditions = self.cache.solve(query) if is_modelled else None
             if conditions is None:
                 # The reads of the later one are checked by value before it commits, whatever we say here.
                 return Verdict(True, False, False)
-        return Verdict(*(terms.holds(condition, world) for condition in conditions))
+        return Verdict(*(terms.holds(condition, valuation) for condition in conditions))
 
     def _tolerates(
-        self, verdict: Verdict | None, meeting: Meeting, relaxed: Relaxation, is_seen: bool
+        self, verdict: Verdict | None, pair: SequencePair, relaxed: Relaxation, is_seen: bool
     ) -> bool:
-        mine, theirs = meeting.mine, meeting.theirs
+        mine, theirs = pair.mine, pair.theirs
         if verdict is None:
             overwrites = writes(mine) and writes(theirs)
             reads_written = (_reads(mine) and writes(theirs)) or (_reads(theirs) and writes(mine))
@@ -104,8 +104,8 @@ class Detector:
         if is_seen:
             return True
         # Their reads came before our commit and our writes come after theirs, which is a serial order.
-        inferred = self.rules.infers and (
-            not self.rules.is_ordered or all(op.name in _ACCUMULATING for op in mine)
+        inferred = self.options.infers and (
+            not self.options.is_ordered or all(op.name in _ACCUMULATING for op in mine)
         )
         reads = relaxed.raw or (verdict.my_reads and (verdict.their_reads or inferred))
         return reads and (relaxed.waw or verdict.commute or inferred)
@@ -136,9 +136,9 @@ def _entry_state(address: Address, later: Sequence[Commit]) -> Callable[[Any], A
     return lookup
 
 
-def _pattern(mine: View, theirs: View, meeting: Meeting) -> Pattern | None:
-    key = meeting.key
-    sides = [(view, ops) for view, ops in ((mine, meeting.mine), (theirs, meeting.theirs)) if writes(ops)]
+def _pattern(mine: View, theirs: View, pair: SequencePair) -> Pattern | None:
+    key = pair.key
+    sides = [(view, ops) for view, ops in ((mine, pair.mine), (theirs, pair.theirs)) if writes(ops)]
     changes = [[op for op in ops if op.name in WRITES] for _, ops in sides]
     if all(ops[0].name in ("put", "del", "clear") and _uses_own_write(ops) for _, ops in sides):
         return "shared-as-local"
@@ -151,7 +151,7 @@ def _pattern(mine: View, theirs: View, meeting: Meeting) -> Pattern | None:
         return "spurious-reads"
     if all(op.name in _ACCUMULATING for ops in changes for op in ops):
         return "reduction"
-    return "shared-as-local" if meeting.mine[0].name in ("put", "del", "clear") else None
+    return "shared-as-local" if pair.mine[0].name in ("put", "del", "clear") else None
 
 
 def _uses_own_write(ops: Sequence[Op]) -> bool:
@@ -162,9 +162,9 @@ def name_of(view: View, key: Any) -> str:
     return view.names.get(key) or view.label
 
 
-def overlap_of(view: View, meeting: Meeting, pattern: Pattern | None) -> Overlap:
-    mine, theirs = meeting.mine, meeting.theirs
-    name = name_of(view, meeting.key)
+def overlap_of(view: View, pair: SequencePair, pattern: Pattern | None) -> Overlap:
+    mine, theirs = pair.mine, pair.theirs
+    name = name_of(view, pair.key)
     return Overlap(name, pattern, _site(mine), spell(mine), _site(theirs), spell(theirs))
 
 
@@ -172,12 +172,12 @@ def _site(ops: Sequence[Op]) -> Site | None:
     return next((site_of(op.site) for op in ops if op.site), None)
 
 
-def culprit(view: View, stale: Op, history: Sequence[Commit]) -> Overlap:
+def cause_of(view: View, stale: Op, history: Sequence[Commit]) -> Overlap:
     """The overlap to blame for a read that no longer gives what it gave."""
     mine, address = Projection(view), (id(view.target), type(view))
     for commit in reversed(history):
-        for meeting in meetings(mine, commit.logs[address]) if address in commit.logs else ():
-            if writes(meeting.theirs) and (meeting.key is WHOLE or stale in meeting.mine):
-                return overlap_of(view, meeting, None)
+        for pair in dependent_pairs(mine, commit.logs[address]) if address in commit.logs else ():
+            if writes(pair.theirs) and (pair.key is WHOLE or stale in pair.mine):
+                return overlap_of(view, pair, None)
     ops = view.ops if stale.key is WHOLE else mine.by_key.get(stale.key, [stale])
-    return overlap_of(view, Meeting(stale.key, ops, []), None)
+    return overlap_of(view, SequencePair(stale.key, ops, []), None)

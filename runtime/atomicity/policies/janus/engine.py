@@ -11,14 +11,15 @@ from typing import TYPE_CHECKING, Any
 
 from atomicity.core.delay import tool_delay
 from atomicity.core.tasks import Wait
-from atomicity.policies.janus.attempt import PACKAGE, Attempt, local
+from atomicity.policies.janus.attempt import PACKAGE, Attempt, Transaction, local
 from atomicity.policies.janus.cache import Cache, cache_for
-from atomicity.policies.janus.detection import Address, Commit, Detector, Rules
-from atomicity.policies.janus.events import Effect, Overlap, Tally
+from atomicity.policies.janus.commit_lock import Abort, CommitLock
+from atomicity.policies.janus.detection import Address, Commit, Detector, Options
 from atomicity.policies.janus.projection import Projection
-from atomicity.policies.janus.speculation import calls, probes  # noqa: F401  (twins need it loaded)
+from atomicity.policies.janus.speculation import calls, probes  # noqa: F401  (clones need it loaded)
 from atomicity.policies.janus.training import Miner
-from atomicity.policies.janus.turn import Abort, Member, Turn, Watch
+from atomicity.sync.stalls import Watch
+from atomicity_model.janus import IrrevocableEffect, Overlap, Statistics
 from atomicity_model.sites import Frame
 
 if TYPE_CHECKING:
@@ -45,10 +46,10 @@ def cache_of(settings: Mapping[str, Any]) -> Cache:
 
 
 class Engine:
-    """Subclasses say when a task that holds the turn must give way, and how long one may speculate."""
+    """Subclasses are contention managers: they say when a lock holder is preempted, and speculation ends."""
 
-    # Whether the observer is shown the reads too.
-    is_observed = False
+    # Whether the race detector is told of the reads too.
+    feeds_detector = False
     most_aborts = float("inf")
     call = staticmethod(calls.call)
     name_of = staticmethod(calls.name_of)
@@ -57,49 +58,55 @@ class Engine:
         settings = {key: value[0] if isinstance(value, tuple) else value for key, value in DEFAULTS.items()}
         settings.update(run.settings)
         self.run = run
-        self.tally = Tally()
-        self.turn = Turn(self.should_yield)
+        self.stats = Statistics()
+        self.lock = CommitLock[Transaction](self.should_preempt)
         self.cache = cache_of(settings)
-        self.tally.damage = self.cache.damage
-        self.tally.notice(self.cache.damage)
-        self.rules = Rules(
+        self.stats.damage = self.cache.damage
+        self.stats.notice(self.cache.damage)
+        self.options = Options(
             detection or settings["janus.detection"],
             settings["janus.on-miss"],
             settings["janus.abstraction"],
             settings["janus.infer-relaxations"],
             is_ordered,
         )
-        self.detector = Detector(self.rules, self.cache, self.tally)
+        self.detector = Detector(self.options, self.cache, self.stats)
         self.miner: Miner | None = None
         if settings["janus.train"]:
             self.start_training()
         self.history: deque[Commit] = deque()
         self.attempts: dict[Attempt, None] = {}
 
-    def transact(self, member: Member, function: Callable[..., Any], /, *given: Any, **named: Any) -> Any:
-        """Call `function` as a transaction. The caller gives the turn back, with `conclude`."""
+    def run_task(
+        self, transaction: Transaction, function: Callable[..., Any], /, *given: Any, **named: Any
+    ) -> Any:
+        """Call `function` as a transaction. The caller releases the commit lock, with `end`."""
         aborts = unexplained = 0
         while True:
-            attempt = self._begin(member)
+            attempt = self._begin(transaction)
             try:
                 # The time that a retry takes is ours, and must not use up a test's time limits.
-                with tool_delay if aborts and self.is_observed else contextlib.nullcontext():
+                with tool_delay if aborts and self.feeds_detector else contextlib.nullcontext():
                     return self._try(attempt, function, given, named)
             except Abort:
                 attempt.discard()
-                if self.turn.is_cancelled:
+                if self.lock.is_cancelled:
                     raise
             self._add("aborts")
             aborts += 1
-            unexplained += attempt.begin == self.turn.clock
-            if attempt.wants_out or aborts >= self.most_aborts or unexplained >= _MOST_UNEXPLAINED_ABORTS:
+            unexplained += attempt.begin == self.lock.clock
+            if (
+                attempt.wants_irrevocability
+                or aborts >= self.most_aborts
+                or unexplained >= _MOST_UNEXPLAINED_ABORTS
+            ):
                 break
-        self.run_directly(member)
+        self.run_directly(transaction)
         return function(*given, **named)
 
-    def _begin(self, member: Member) -> Attempt:
-        with self.turn.mutex:
-            attempt = local.attempt = member.attempt = Attempt(member)
+    def _begin(self, transaction: Transaction) -> Attempt:
+        with self.lock.mutex:
+            attempt = local.attempt = transaction.attempt = Attempt(transaction)
             self.attempts[attempt] = None
         return attempt
 
@@ -110,8 +117,8 @@ class Engine:
             if attempt.is_doomed:
                 raise Abort from None
             if not attempt.is_over:
-                if isinstance(error, RecursionError):  # perhaps only because twins take more stack
-                    attempt.start_over()
+                if isinstance(error, RecursionError):  # perhaps only because clones take more stack
+                    attempt.restart_irrevocably()
                 attempt.commit()  # aborts if the exception came from a stale read
             _hide_our_frames(error)
             raise
@@ -119,27 +126,28 @@ class Engine:
             attempt.commit()
         return result
 
-    def conclude(self, member: Member) -> None:
-        self.turn.give(member, True)
+    def end(self, transaction: Transaction) -> None:
+        self.lock.release(transaction, True)
         self._add("commits")
 
-    def run_directly(self, member: Member) -> None:
+    def run_directly(self, transaction: Transaction) -> None:
         """The task is irrevocable from its first line."""
         self._add("irrevocable")
 
-    # What attempts ask
+    # The TransactionManager protocol
 
-    def needs_turn(self, attempt: Attempt) -> bool:
+    def needs_lock(self, attempt: Attempt) -> bool:
+        """Whether the attempt must validate under the commit lock."""
         return True
 
-    def take_turn(self, member: Member) -> None:
-        self.turn.take(member)
+    def acquire_lock(self, transaction: Transaction) -> None:
+        self.lock.acquire(transaction, to_commit=True)
 
     def is_overdue(self, attempt: Attempt) -> bool:
         """Whether the attempt should stop speculating."""
         return len(attempt.journal) > _LONGEST_JOURNAL
 
-    def allows_taking(self) -> bool:
+    def allows_removal(self) -> bool:
         """Whether an attempt may take an item out of a shared container, as `pop` and `setdefault` do."""
         return True
 
@@ -149,20 +157,20 @@ class Engine:
     def sleep(self, attempt: Attempt, seconds: float, real_sleep: Callable[[float], object]) -> None:
         real_sleep(seconds)
 
-    def entering(self, attempt: Attempt, function: FunctionType) -> None:
-        """Before a call of the program's function. Raises `Unsure` if the attempt should commit first."""
+    def before_call(self, attempt: Attempt, function: FunctionType) -> None:
+        """Before a call of the program's function. Raises `CannotSpeculate` to commit first."""
 
-    def touching(self, attempt: Attempt, owner: object, key: Any) -> None:
+    def before_access(self, attempt: Attempt, owner: object, key: Any) -> None:
         """The attempt is about to use an attribute, a name, an item, or the WHOLE of a shared object."""
 
     def committed_since(self, clock: int) -> list[Commit]:
-        with self.turn.mutex:
+        with self.lock.mutex:
             return [commit for commit in self.history if commit.clock > clock]
 
-    def committed(self, attempt: Attempt, logs: Mapping[Address, Projection], met: list[Overlap]) -> None:
-        with self.turn.mutex:
-            self.history.append(Commit(self.turn.clock + 1, logs))
-        for overlap in met:
+    def committed(self, logs: Mapping[Address, Projection], overlaps: list[Overlap]) -> None:
+        with self.lock.mutex:
+            self.history.append(Commit(self.lock.clock + 1, logs))
+        for overlap in overlaps:
             self.count(overlap)
         if self.miner is not None:
             self.miner.add(logs)
@@ -170,7 +178,7 @@ class Engine:
     def attempt_ended(self, attempt: Attempt) -> None:
         """Reclaim the logs that no running attempt began before."""
         dropped = []  # so that finalizers run outside the mutex
-        with self.turn.mutex:
+        with self.lock.mutex:
             self.attempts.pop(attempt, None)
             oldest = min((other.begin for other in self.attempts), default=float("inf"))
             while self.history and self.history[0].clock <= oldest:
@@ -178,38 +186,40 @@ class Engine:
 
     def count(self, overlap: Overlap) -> None:
         key = overlap.variable, overlap.pattern, overlap.site
-        with self.turn.mutex:
-            self.tally.overlaps.setdefault(key, overlap).count += 1
+        with self.lock.mutex:
+            self.stats.overlaps.setdefault(key, overlap).count += 1
 
     def went_irrevocable(self, frame: Frame, what: str) -> None:
         self._add("irrevocable")
         if what:
-            with self.turn.mutex:
-                self.tally.effects.setdefault((id(frame.code), frame.offset), Effect(frame, what)).count += 1
+            with self.lock.mutex:
+                self.stats.effects.setdefault(
+                    (id(frame.code), frame.offset), IrrevocableEffect(frame, what)
+                ).count += 1
 
     def _add(self, what: str) -> None:
-        with self.turn.mutex:
-            self.tally.counts[what] += 1
+        with self.lock.mutex:
+            self.stats.counts[what] += 1
 
-    # What the policy passes on about a member
+    def waits(self, transaction: Transaction, wait: Wait) -> None:
+        """The transaction is about to block in one of the program's primitives, or to sleep."""
 
-    def should_yield(self, watch: Watch) -> bool:
-        """Called by a waiter, under the turn's mutex. True takes the turn from its holder."""
+    def resumed(self, transaction: Transaction) -> None:
+        """That wait is over."""
+
+    # Contention and training
+
+    def should_preempt(self, holder: Transaction, watch: Watch) -> bool:
+        """Called by a waiter, under the commit lock's mutex. True takes the lock from its holder."""
         return False
 
-    def waits(self, member: Member, wait: Wait) -> None:
-        member.parked = wait
-
-    def resumed(self, member: Member, wait: Wait) -> None:
-        member.parked = None
-
     def start_training(self) -> None:
-        self.miner = Miner(self.rules.abstracts, not self.rules.infers)
+        self.miner = Miner(self.options.abstracts, not self.options.infers)
 
     def finish_training(self) -> None:
-        if self.miner is not None and self.miner.questions:
-            self.miner.teach(self.cache)
-            self.tally.counts["trained"] += len(self.miner.questions)
+        if self.miner is not None and self.miner.queries:
+            self.miner.solve_into(self.cache)
+            self.stats.counts["trained"] += len(self.miner.queries)
             self.cache.save()
 
 

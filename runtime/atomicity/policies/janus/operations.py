@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from atomicity.core.type_info import MISSING, SCALARS
+from atomicity_model.janus import same_scalar
 
 # What a read gives for a key that is not there.
 ABSENT = MISSING
@@ -65,11 +65,9 @@ def same(first: Any, second: Any) -> bool:
     cls = type(first)
     if cls is not type(second):
         return False
-    if cls is float:
-        return bool(first == second) and math.copysign(1, first) == math.copysign(1, second)
     if cls is tuple:
         return len(first) == len(second) and all(map(same, first, second))
-    return id(cls) in SCALARS and bool(first == second)
+    return id(cls) in SCALARS and same_scalar(first, second)
 
 
 def spell(ops: Sequence[Op]) -> str:

@@ -54,7 +54,7 @@ class Ownership:
         return self.add(box[0])
 
     def publish(self, value: object) -> list[object]:
-        """`value` is being stored in shared state. From here on the observer must see what is done to it."""
+        """`value` is being stored in shared state. The race detector must see its later uses."""
         published, pending = [], [value]
         for _ in range(_MOST_WALKED):
             if not pending:
@@ -78,7 +78,7 @@ class Ownership:
         self._next_sweep = max(_FIRST_SWEEP, 2 * len(self.objects))
 
 
-def credit(task: Task, objects: Any) -> None:
-    """Tell the observer that this task made these objects and has not shared them yet."""
+def mark_exclusive(task: Task, objects: Any) -> None:
+    """Tell the race detector that this task made these objects and has not shared them yet."""
     for value in objects:
         shadows.setdefault(id(value), task.exclusive)

@@ -18,8 +18,8 @@ from atomicity.policies.janus.operations import (
     WRITES,
     Op,
 )
-from atomicity.policies.janus.relations import FROM_END, Question, takes_key
-from atomicity.policies.janus.terms import World
+from atomicity.policies.janus.relations import FROM_END, Query, takes_key
+from atomicity.policies.janus.terms import Valuation
 from atomicity.policies.janus.views import View
 
 # Conditions grow quickly with the sequences, most of all where keys are symbols.
@@ -62,46 +62,46 @@ class Projection:
         return self.view.is_ordered and bool(self.view.reshapes) and not self.view.names
 
 
-class Meeting(NamedTuple):
+class SequencePair(NamedTuple):
     """Two transactions' sequences for one location, of which at least one writes."""
 
     key: Any
     mine: list[Op]
     theirs: list[Op]
-    is_only_order: bool = False  # they meet in nothing but the order of a dictionary's keys
+    is_only_order: bool = False  # they overlap in nothing but the order of a dictionary's keys
 
 
 def writes(ops: Sequence[Op]) -> bool:
     return any(op.name in WRITES for op in ops)
 
 
-def meetings(mine: Projection, theirs: Projection) -> Iterator[Meeting]:
+def dependent_pairs(mine: Projection, theirs: Projection) -> Iterator[SequencePair]:
     my_view, their_view = mine.view, theirs.view
     if not (my_view.writes or their_view.writes):
         return
     reads_changed = (mine.reads_whole and their_view.writes) or (theirs.reads_whole and my_view.writes)
     if mine.moves_ends or theirs.moves_ends or reads_changed:
-        yield Meeting(WHOLE, mine.ops, theirs.ops)
+        yield SequencePair(WHOLE, mine.ops, theirs.ops)
         return
     keys = dict.fromkeys(key for key in mine.by_key if theirs.clear or key in theirs.by_key)
     for key in keys | dict.fromkeys(theirs.by_key if mine.clear else ()):
         if writes(mine.on(key)) or writes(theirs.on(key)):
-            yield Meeting(key, mine.on(key), theirs.on(key))
+            yield SequencePair(key, mine.on(key), theirs.on(key))
     if bool(mine.clear) != bool(theirs.clear):
         return  # every key that the other side fills has been judged above
     if (mine.may_insert and their_view.writes) or (theirs.may_insert and my_view.writes):
-        yield Meeting(WHOLE, mine.ops, theirs.ops, is_only_order=True)
+        yield SequencePair(WHOLE, mine.ops, theirs.ops, is_only_order=True)
 
 
-class Query(NamedTuple):
-    question: Question
-    world: World
+class BoundQuery(NamedTuple):
+    query: Query
+    valuation: Valuation
     is_modelled: bool
 
 
-def query_for(view: View, meeting: Meeting, lookup: Callable[[Any], Any], abstracts: bool) -> Query:
+def query_for(view: View, pair: SequencePair, lookup: Callable[[Any], Any], abstracts: bool) -> BoundQuery:
     """`view` is that of the earlier transaction, and `lookup` gives the state from which it ran."""
-    key, mine, theirs, _ = meeting
+    key, mine, theirs, _ = pair
     if key is not WHOLE:
         return _about_cell(mine, theirs, lookup(key), abstracts)
     is_sequence = view.model == "sequence"
@@ -121,20 +121,22 @@ def query_for(view: View, meeting: Meeting, lookup: Callable[[Any], Any], abstra
         if op.name in TAKE_ARGUMENT:
             arguments.append(op.argument)
     keys = list(numbers)
-    world = World(arguments, lookup if is_sequence else lambda number: lookup(keys[number]), view.entry_size)
+    valuation = Valuation(
+        arguments, lookup if is_sequence else lambda number: lookup(keys[number]), view.entry_size
+    )
     is_bounded = type(view.target) is deque and view.target.maxlen is not None
     is_modelled = max(len(mine), len(theirs)) <= _LONGEST_FOR_CONTAINER and not any(
         op.name == "replace" or (is_bounded and op.name in PUSHES | POPS) for op in (*mine, *theirs)
     )
     shapes = (tuple(_spelled(op, is_sequence) for op in side) for side in (mine, theirs))
-    return Query(Question(model, False, *shapes), world, is_modelled)
+    return BoundQuery(Query(model, False, *shapes), valuation, is_modelled)
 
 
 def _spelled(op: Op, is_sequence: bool) -> str:
     return op.name + FROM_END if is_sequence and op.key is not WHOLE and op.key < 0 else op.name
 
 
-def _about_cell(mine: list[Op], theirs: list[Op], entry: Any, abstracts: bool) -> Query:
+def _about_cell(mine: list[Op], theirs: list[Op], entry: Any, abstracts: bool) -> BoundQuery:
     ops = (*mine, *theirs)
     integers = (
         any(op.name in UPDATES or op.name in TESTS for op in ops)
@@ -145,6 +147,6 @@ def _about_cell(mine: list[Op], theirs: list[Op], entry: Any, abstracts: bool) -
         mine, theirs = fold_cell(mine, integers), fold_cell(theirs, integers)
         ops = (*mine, *theirs)
         integers &= any(op.name in UPDATES or op.name in TESTS for op in ops)
-    world = World([op.argument for op in ops if op.name in TAKE_ARGUMENT], lambda key: entry, 0)
-    question = Question("cell", integers, tuple(op.name for op in mine), tuple(op.name for op in theirs))
-    return Query(question, world, max(len(mine), len(theirs)) <= _LONGEST_FOR_CELL)
+    valuation = Valuation([op.argument for op in ops if op.name in TAKE_ARGUMENT], lambda key: entry, 0)
+    query = Query("cell", integers, tuple(op.name for op in mine), tuple(op.name for op in theirs))
+    return BoundQuery(query, valuation, max(len(mine), len(theirs)) <= _LONGEST_FOR_CELL)

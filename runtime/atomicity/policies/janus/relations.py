@@ -30,7 +30,7 @@ FROM_END = "-from-end"
 _KEYLESS = frozenset({"len", "scan", "clear", *PUSHES, *POPS})
 
 
-class Question(NamedTuple):
+class Query(NamedTuple):
     """Two sequences with symbols for their keys and values. `integers` says that all values are ints."""
 
     model: str
@@ -98,18 +98,18 @@ def takes_key(model: str, name: str) -> bool:
     return model != "cell" and name not in _KEYLESS
 
 
-def conditions_for(question: Question) -> Conditions:
+def conditions_for(query: Query) -> Conditions:
     """Arguments are numbered in order, mine first, and in one step the key before the value."""
     symbols = (("arg", number) for number in itertools.count())
-    mine, theirs = (list(_steps(question.model, side, symbols)) for side in (question.mine, question.theirs))
-    after_mine, my_reads_first = _run(question, mine, State())
-    after_theirs, their_reads_first = _run(question, theirs, State())
-    mine_last, my_reads_second = _run(question, mine, after_theirs)
-    theirs_last, their_reads_second = _run(question, theirs, after_mine)
+    mine, theirs = (list(_steps(query.model, side, symbols)) for side in (query.mine, query.theirs))
+    after_mine, my_reads_first = _run(query, mine, State())
+    after_theirs, their_reads_first = _run(query, theirs, State())
+    mine_last, my_reads_second = _run(query, mine, after_theirs)
+    theirs_last, their_reads_second = _run(query, theirs, after_mine)
     return Conditions(
-        _same_reads(question.model, my_reads_first, my_reads_second),
-        _same_reads(question.model, their_reads_first, their_reads_second),
-        _same_state(question.model, mine_last, theirs_last),
+        _same_reads(query.model, my_reads_first, my_reads_second),
+        _same_reads(query.model, their_reads_first, their_reads_second),
+        _same_state(query.model, mine_last, theirs_last),
     )
 
 
@@ -119,9 +119,9 @@ def _steps(model: str, names: tuple[str, ...], symbols: Iterator[Term]) -> Itera
         yield Step(name, key, next(symbols) if name.removesuffix(FROM_END) in TAKE_ARGUMENT else 0)
 
 
-def _run(question: Question, steps: list[Step], state: State) -> tuple[State, list[Reading]]:
+def _run(query: Query, steps: list[Step], state: State) -> tuple[State, list[Reading]]:
     readings: list[Reading] = []
-    transform = _on_sequence if question.model == "sequence" else _on_mapping
+    transform = _on_sequence if query.model == "sequence" else _on_mapping
     for step in steps:
         state = state._replace(steps=state.steps + 1)
         if step.name == "len":
@@ -131,7 +131,7 @@ def _run(question: Question, steps: list[Step], state: State) -> tuple[State, li
         elif step.name == "clear":
             state = State(Relation(is_cleared=True), 0, 0, state.steps)
         else:
-            state, reading = transform(state, step, question.integers)
+            state, reading = transform(state, step, query.integers)
             readings.append(reading)
     return state, readings
 

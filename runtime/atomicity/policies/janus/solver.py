@@ -9,7 +9,7 @@ import z3
 from atomicity.policies.janus.operations import TESTS
 from atomicity.policies.janus.terms import Term, both, conjuncts
 
-# A context of our own, since the program may be using z3 on another thread. Callers take turns.
+# A context of our own, since the program may be using z3 on another thread. One caller runs at a time.
 _context = z3.Context()
 
 

@@ -23,7 +23,7 @@ _ARITY: dict[str, int | None] = {
 _DEEPEST = 120
 
 
-class World(NamedTuple):
+class Valuation(NamedTuple):
     """What a condition is evaluated in."""
 
     arguments: Sequence[Any]
@@ -94,23 +94,23 @@ def choice(test: Term, then: Term, otherwise: Term) -> Term:
     return then if then == otherwise else ("if", test, then, otherwise)
 
 
-def evaluate(term: Term, world: World) -> Any:
+def evaluate(term: Term, valuation: Valuation) -> Any:
     if type(term) is not tuple:
         return term
     head = term[0]
     if head == "arg":
-        return world.arguments[term[1]]
+        return valuation.arguments[term[1]]
     if head == "size":
-        return world.size
+        return valuation.size
     if head == "and":
-        return all(evaluate(part, world) for part in term[1:])
+        return all(evaluate(part, valuation) for part in term[1:])
     if head == "if":
-        return evaluate(term[2] if evaluate(term[1], world) else term[3], world)
-    values = [evaluate(part, world) for part in term[1:]]
+        return evaluate(term[2] if evaluate(term[1], valuation) else term[3], valuation)
+    values = [evaluate(part, valuation) for part in term[1:]]
     if head == "has":
-        return world.lookup(values[0]) is not ABSENT
+        return valuation.lookup(values[0]) is not ABSENT
     if head == "at":
-        found = world.lookup(values[0])
+        found = valuation.lookup(values[0])
         return 0 if found is ABSENT else found
     if head == "not":
         return not values[0]
@@ -123,9 +123,9 @@ def evaluate(term: Term, world: World) -> Any:
     return values[0] < values[1] if head == "<" else OPAQUE[head](*values)
 
 
-def holds(condition: Term, world: World) -> bool:
+def holds(condition: Term, valuation: Valuation) -> bool:
     try:
-        return evaluate(condition, world) is True
+        return evaluate(condition, valuation) is True
     except (TypeError, OverflowError, IndexError):
         return False
 

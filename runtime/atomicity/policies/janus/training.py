@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from atomicity.policies.janus.cache import Cache
 from atomicity.policies.janus.detection import Address
 from atomicity.policies.janus.operations import ABSENT, WHOLE, Op
-from atomicity.policies.janus.projection import Meeting, Projection, meetings, query_for, writes
-from atomicity.policies.janus.relations import Question
+from atomicity.policies.janus.projection import Projection, SequencePair, dependent_pairs, query_for, writes
+from atomicity.policies.janus.relations import Query
 from atomicity.policies.janus.views import View
 
 # Bounds on the pairs for one object, which grow with the square of its distinct sequences.
@@ -19,14 +19,14 @@ _MOST_PER_OBJECT = 24
 class Miner:
     """Follows the dependence graph of a run whose tasks commit one after another.
 
-    Two operations depend on each other where their footprints meet, so the maximal path for a location is
+    Two operations depend on each other where their footprints overlap, so the maximal path for a location is
     all its operations in order, and cutting it at the tasks' boundaries gives each task's projection.
     """
 
     def __init__(self, abstracts: bool, judges_order: bool) -> None:
         self._abstracts = abstracts
         self._judges_order = judges_order
-        self.questions: set[Question] = set()
+        self.queries: set[Query] = set()
         # By object, one example of each shape. A container's keys are pooled, so that two sequences
         # count as a pair though a small input never brought them to one key.
         self._cells: dict[object, dict[object, tuple[View, list[Op], object]]] = {}
@@ -46,32 +46,32 @@ class Miner:
     def _add_cell(
         self, pool: dict[object, tuple[View, list[Op], object]], view: View, ops: list[Op], entry: object
     ) -> None:
-        shape = self._ask(view, Meeting(0, ops, ops), entry, keeps=False)
+        shape = self._query(view, SequencePair(0, ops, ops), entry, keeps=False)
         if shape in pool or len(pool) >= _MOST_PER_OBJECT:
             return
         pool[shape] = view, ops, entry
         for _, others, other_entry in pool.values():
             if writes(ops) or writes(others):
-                self._ask(view, Meeting(0, ops, others), other_entry)
-                self._ask(view, Meeting(0, others, ops), entry)
+                self._query(view, SequencePair(0, ops, others), other_entry)
+                self._query(view, SequencePair(0, others, ops), entry)
 
     def _add_whole(self, pool: dict[object, Projection], log: Projection) -> None:
-        shape = self._ask(log.view, Meeting(WHOLE, log.ops, log.ops), ABSENT, keeps=False)
+        shape = self._query(log.view, SequencePair(WHOLE, log.ops, log.ops), ABSENT, keeps=False)
         if shape in pool or len(pool) >= _MOST_PER_OBJECT:
             return
         pool[shape] = log
         for other in pool.values():
             for mine, theirs in itertools.permutations((log, other)):
-                for meeting in meetings(mine, theirs):
-                    if meeting.key is WHOLE and (self._judges_order or not meeting.is_only_order):
-                        self._ask(theirs.view, meeting, ABSENT)
+                for pair in dependent_pairs(mine, theirs):
+                    if pair.key is WHOLE and (self._judges_order or not pair.is_only_order):
+                        self._query(theirs.view, pair, ABSENT)
 
-    def _ask(self, view: View, meeting: Meeting, entry: object, keeps: bool = True) -> Question:
-        question, _, is_modelled = query_for(view, meeting, lambda key: entry, self._abstracts)
+    def _query(self, view: View, pair: SequencePair, entry: object, keeps: bool = True) -> Query:
+        query, _, is_modelled = query_for(view, pair, lambda key: entry, self._abstracts)
         if keeps and is_modelled:
-            self.questions.add(question)
-        return question
+            self.queries.add(query)
+        return query
 
-    def teach(self, cache: Cache) -> None:
-        for question in sorted(self.questions):
-            cache.solve(question)
+    def solve_into(self, cache: Cache) -> None:
+        for query in sorted(self.queries):
+            cache.solve(query)

@@ -1,4 +1,4 @@
-"""The mode on programs that were not written for it: same results, and the observer's same findings."""
+"""The mode on programs that were not written for it: same results, and the race detector's same findings."""
 
 import re
 import sys
@@ -17,7 +17,7 @@ def shown(outcome):
 
 
 @pytest.mark.parametrize("path", SCENARIOS, ids=lambda path: path.stem)
-def test_the_observer_finds_what_it_finds_alone(runtime, monkeypatch, tmp_path, path):
+def test_the_race_detector_finds_what_it_finds_alone(runtime, monkeypatch, tmp_path, path):
     monkeypatch.setattr(finder, "cache_folder", tmp_path)
     # Or every thread would be irrevocable from its first line.
     monkeypatch.setitem(sys.modules, "schedules", load(ROOT / "tests/schedules.py"))

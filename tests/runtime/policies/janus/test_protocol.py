@@ -169,7 +169,7 @@ def test_an_exception_from_a_stale_read_is_retried(bench):
 def test_a_loop_that_only_a_stale_read_keeps_going_ends(bench):
     program = bench.program(COUNTER + "\n    def spin():\n        while not state.a:\n            pass\n")
     first = bench.program("def task(wait, then): wait(); then()").task
-    spinning = janus.pure(lambda: until(lambda: _has_read(local.member.engine)))
+    spinning = janus.pure(lambda: until(lambda: _has_read(local.transaction.engine)))
     ran = bench.enforced(lambda: janus.run([partial(first, spinning, program.bump), program.spin]))
     assert ran.outcome.aborts == 1
 
@@ -258,8 +258,8 @@ def test_only_what_is_touched_is_privatized_and_logs_are_reclaimed(bench):
 
     @janus.pure
     def look():
-        sizes.append(max(len(view.rows) for view in local.member.attempt.views.values()))
-        histories.append(len(local.member.engine.history))
+        sizes.append(max(len(view.rows) for view in local.transaction.attempt.views.values()))
+        histories.append(len(local.transaction.engine.history))
 
     program.look = look
     bench.enforced(lambda: janus.run([partial(program.task, number) for number in range(300)], threads=3))

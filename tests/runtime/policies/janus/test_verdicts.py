@@ -9,7 +9,7 @@ import pytest
 from atomicity.policies.janus import terms
 from atomicity.policies.janus.cache import Cache
 from atomicity.policies.janus.operations import TESTS, UPDATES, WHOLE, Op
-from atomicity.policies.janus.projection import Meeting, query_for
+from atomicity.policies.janus.projection import SequencePair, query_for
 from atomicity.policies.janus.views import DictView, SequenceView, SetView
 
 NUMBERS = {"integer": [0, 1, 2, -1], "float": [0.1, 0.2, 0.3, 1e16, 1]}
@@ -91,19 +91,19 @@ def test_a_cached_verdict_agrees_with_running_both_orders(tmp_path, kind):
     for _ in range(60):
         entry, mine, theirs = case(chance, kind)
         view = KINDS[kind][1](entry, "", 0)
-        meeting = Meeting(0 if kind in NUMBERS else WHOLE, mine, theirs)
+        pair = SequencePair(0 if kind in NUMBERS else WHOLE, mine, theirs)
         for abstracts in (False, True):
-            query = query_for(view, meeting, view.fetch, abstracts)
-            trained.solve(query.question)
+            query = query_for(view, pair, view.fetch, abstracts)
+            trained.solve(query.query)
             asked.append((query, abstracts, both_orders(entry, mine, theirs), (entry, mine, theirs)))
     trained.save()
     loaded = Cache(trained.path)
     loaded.load()
     passed = exact = 0
     for query, abstracts, truth, example in asked:
-        if query.question not in trained.known:  # too large, or the solver's time ran out
+        if query.query not in trained.known:  # too large, or the solver's time ran out
             continue
-        verdict = tuple(terms.holds(condition, query.world) for condition in loaded.known[query.question])
+        verdict = tuple(terms.holds(condition, query.valuation) for condition in loaded.known[query.query])
         if abstracts:
             # A fold may add a conflict. It keeps what one side reads only as long as the other's reads hold.
             assert verdict[0] <= truth[0] and verdict[1] <= truth[1] and all(verdict) <= all(truth), example
@@ -118,8 +118,8 @@ def test_a_cached_verdict_agrees_with_running_both_orders(tmp_path, kind):
 def test_floats_do_not_associate_and_dictionaries_keep_their_order():
     def commute(entry, key, mine, theirs):
         view = DictView(entry, "", 0)
-        question, world, _ = query_for(view, Meeting(key, mine, theirs), view.fetch, True)
-        return terms.holds(Cache().solve(question).commute, world)
+        query, valuation, _ = query_for(view, SequencePair(key, mine, theirs), view.fetch, True)
+        return terms.holds(Cache().solve(query).commute, valuation)
 
     assert commute({0: 1}, 0, [Op("add", 0, 2)], [Op("add", 0, 3)])
     assert not commute({0: 1e16}, 0, [Op("add", 0, 1.0)], [Op("add", 0, -1e16)])

@@ -1,4 +1,4 @@
-"""Python's attribute protocol, over views. Whatever it does not spell out is `Unsure`."""
+"""Python's attribute protocol, over views. Whatever it does not spell out is `CannotSpeculate`."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 from atomicity.core.containers import type_attribute, type_mro, type_name, type_namespace
 from atomicity.core.stacks import PROBES, site_of
 from atomicity.core.type_info import info_of
-from atomicity.policies.janus.attempt import Attempt, Unsure
+from atomicity.policies.janus.attempt import Attempt, CannotSpeculate
 from atomicity.policies.janus.declared import descriptions
 from atomicity.policies.janus.operations import ABSENT
 from atomicity.policies.janus.speculation import harmless, locations
-from atomicity.policies.janus.speculation.locations import Reach
+from atomicity.policies.janus.speculation.locations import Location
 from atomicity.policies.janus.speculation.values import CONTAINERS, FROZEN, addresses, special_method
 from atomicity.policies.janus.views import ClassView, DictView, SlotsView, View
 
@@ -44,8 +44,8 @@ class _Found(NamedTuple):
     value: Any
 
 
-def _unsure(owner: object, name: str) -> Unsure:
-    return Unsure(f"{type_name(owner if info_of(owner).is_class else type(owner))}.{name}")
+def _unsupported(owner: object, name: str) -> CannotSpeculate:
+    return CannotSpeculate(f"{type_name(owner if info_of(owner).is_class else type(owner))}.{name}")
 
 
 def _is_descriptor(value: object, hook: str = "__get__") -> bool:
@@ -75,25 +75,25 @@ def _find(attempt: Attempt, cls: type, name: str) -> _Found:
     return found
 
 
-def _variable(attempt: Attempt, reach: Reach, kind: type[View], store: Any, key: Any) -> View:
-    owner, name = reach.owner, reach.key
-    attempt.engine.touching(attempt, owner, name)
+def _variable(attempt: Attempt, location: Location, kind: type[View], store: Any, key: Any) -> View:
+    owner, name = location.owner, location.key
+    attempt.engine.before_access(attempt, owner, name)
     view = attempt.view(kind, store)
     if key not in view.names:
-        prefix = site_of(reach.site).owner if reach.site else ""
+        prefix = site_of(location.site).owner if location.site else ""
         if info_of(owner).is_module:
             prefix = str(store.get("__name__")).rpartition(".")[2]
         view.names[key] = f"{prefix or type_name(type(owner))}.{name}"
     return view
 
 
-def _class_data(attempt: Attempt, found: _Found, reach: Reach) -> Any:
+def _class_data(attempt: Attempt, found: _Found, location: Location) -> Any:
     if found.holder is None or _flags(found.holder) & _IMMUTABLE_TYPE:
         return found.value
-    attempt.engine.touching(attempt, found.holder, reach.key)
-    view = _class_view(attempt, found.holder, reach.key)
-    value = locations.read(attempt, view, reach.key, reach)
-    if type(value) is locations.Peeked and found.holder is not reach.owner:
+    attempt.engine.before_access(attempt, found.holder, location.key)
+    view = _class_view(attempt, found.holder, location.key)
+    value = locations.read(attempt, view, location.key, location)
+    if type(value) is locations.Peeked and found.holder is not location.owner:
         return value.reveal()  # the store will go elsewhere
     return value
 
@@ -110,46 +110,48 @@ def _bind(attempt: Attempt, descriptor: Any, instance: object, cls: type, name: 
             return attempt.engine.call(descriptor.fget, instance)
         if getter := special_method(descriptor, "__get__"):
             return attempt.engine.call(getter, instance, cls)
-    raise Unsure(f"{type_name(cls)}.{name}")
+    raise CannotSpeculate(f"{type_name(cls)}.{name}")
 
 
-def get(attempt: Attempt, reach: Reach) -> Any:
-    owner, name = reach.owner, reach.key
+def get(attempt: Attempt, location: Location) -> Any:
+    owner, name = location.owner, location.key
     cls = type(owner)
     is_built_in = id(cls) in FROZEN or id(cls) in CONTAINERS
     if (is_built_in and type_attribute(cls, name) is not None) or harmless.is_private_tool(attempt, owner):
         return getattr(owner, name)
     info = info_of(owner)
     if info.is_class:
-        return _get_of_class(attempt, reach)
+        return _get_of_class(attempt, location)
     if cls is super:
         return _get_of_super(attempt, owner, name)
     description = descriptions.get(cls)
     if description is not None and name in description.methods:
         return getattr(owner, name)
     if id(type_attribute(cls, "__getattribute__")) not in _GETTERS or _is_opaque(attempt, owner):
-        raise _unsure(owner, name)
+        raise _unsupported(owner, name)
     found = _find(attempt, cls, name)
     if _is_descriptor(found.value, "__set__"):
-        return _get_through_descriptor(attempt, reach, found)
+        return _get_through_descriptor(attempt, location, found)
     value = ABSENT
     if info.dictionary is not None:
         fields = info.dictionary(owner)
         if attempt.owns(owner):
             value = dict.get(fields, name, ABSENT)
         else:
-            value = locations.read(attempt, _variable(attempt, reach, DictView, fields, name), name, reach)
+            value = locations.read(
+                attempt, _variable(attempt, location, DictView, fields, name), name, location
+            )
     if value is not ABSENT:
         return value
     if found.holder is None:
         return _missing(attempt, owner, name)
     if _is_descriptor(found.value):
         return _bind(attempt, found.value, owner, cls, name)
-    return _class_data(attempt, found, reach)
+    return _class_data(attempt, found, location)
 
 
 def _is_opaque(attempt: Attempt, owner: object) -> bool:
-    """A described object is used through its model alone, and the observer must adopt a bare lock."""
+    """A described object is used through its model alone, and the race detector must adopt a bare lock."""
     cls = type(owner)
     is_described = descriptions.get(cls) is not None and not attempt.owns(owner)
     return is_described or cls is _thread.LockType or cls is _thread.RLock
@@ -160,14 +162,14 @@ def _is_slot(found: _Found) -> bool:
     return is_member and found.holder is not None and "__slots__" in type_namespace(found.holder)
 
 
-def _get_through_descriptor(attempt: Attempt, reach: Reach, found: _Found) -> Any:
-    owner, name, descriptor = reach.owner, reach.key, found.value
+def _get_through_descriptor(attempt: Attempt, location: Location, found: _Found) -> Any:
+    owner, name, descriptor = location.owner, location.key, found.value
     if _is_slot(found):
         if attempt.owns(owner):
             value = SlotsView.slot(owner, descriptor)
         else:
-            view = _variable(attempt, reach, SlotsView, owner, descriptor)
-            value = locations.read(attempt, view, descriptor, reach)
+            view = _variable(attempt, location, SlotsView, owner, descriptor)
+            value = locations.read(attempt, view, descriptor, location)
         return _missing(attempt, owner, name) if value is ABSENT else value
     is_in_c = type(descriptor) in (types.GetSetDescriptorType, types.MemberDescriptorType)
     if is_in_c and name == "__dict__" and not _is_opaque(attempt, owner):
@@ -175,7 +177,7 @@ def _get_through_descriptor(attempt: Attempt, reach: Reach, found: _Found) -> An
         if attempt.owns(owner):
             attempt.owned.pin(owner)
             attempt.owned.pin(fields)
-        attempt.show(owner, name, reach.look)
+        attempt.record_read(owner, name, location.report_read)
         return fields
     if is_in_c and (name in _NAMES or found.holder is BaseException and name == "args"):
         return descriptor.__get__(owner)
@@ -189,32 +191,32 @@ def _missing(attempt: Attempt, owner: object, name: str) -> Any:
         return attempt.engine.call(fallback, name)
     cls = type(owner)
     if _flags(cls) & _IMMUTABLE_TYPE or info_of(owner).is_module or type_attribute(cls, "__getattr__"):
-        raise _unsure(owner, name)
+        raise _unsupported(owner, name)
     if type_attribute(cls, name) is not None:  # an empty slot, which each version words in its own way
-        raise _unsure(owner, name)
+        raise _unsupported(owner, name)
     message = f"{type_name(cls)!r} object has no attribute {name!r}"
     attempt.intended = AttributeError(message, name=name, obj=owner)
     raise attempt.intended
 
 
-def _get_of_class(attempt: Attempt, reach: Reach) -> Any:
-    cls, name = reach.owner, reach.key
+def _get_of_class(attempt: Attempt, location: Location) -> Any:
+    cls, name = location.owner, location.key
     meta = type(cls)
     if type_attribute(meta, "__getattribute__") is not type.__getattribute__:
-        raise _unsure(cls, name)
+        raise _unsupported(cls, name)
     if meta is enum.EnumType and name in cls._member_map_:
         return cls._member_map_[name]
     of_meta = type_attribute(meta, name)
     if _is_descriptor(of_meta, "__set__"):
         if name in _NAMES and type(of_meta) is types.GetSetDescriptorType:
             return getattr(cls, name)
-        raise _unsure(cls, name)
+        raise _unsupported(cls, name)
     found = _find(attempt, cls, name)
     if found.holder is None:
-        raise _unsure(cls, name)
+        raise _unsupported(cls, name)
     if _is_descriptor(found.value):
         return _bind(attempt, found.value, None, cls, name)
-    return _class_data(attempt, found, reach)
+    return _class_data(attempt, found, location)
 
 
 def _get_of_super(attempt: Attempt, proxy: Any, name: str) -> Any:
@@ -228,51 +230,51 @@ def _get_of_super(attempt: Attempt, proxy: Any, name: str) -> Any:
                 return _bind(attempt, value, None if instance is cls else instance, cls, name)
             if value is not ABSENT:
                 break
-    raise Unsure(f"super().{name}")
+    raise CannotSpeculate(f"super().{name}")
 
 
-def put(attempt: Attempt, reach: Reach, value: Any) -> None:
-    owner, name = reach.owner, reach.key
+def put(attempt: Attempt, location: Location, value: Any) -> None:
+    owner, name = location.owner, location.key
     hook = type_attribute(type(owner), "__setattr__")
     if type(hook) is types.FunctionType and not _is_opaque(attempt, owner):
-        # The observer sees such a write before the hook runs, and only if that is for real.
-        if attempt.engine.is_observed and not attempt.owns(owner):
-            raise _unsure(owner, name)
+        # The race detector sees such a write before the hook runs, and only if that is for real.
+        if attempt.engine.feeds_detector and not attempt.owns(owner):
+            raise _unsupported(owner, name)
         attempt.engine.call(hook, owner, name, value)
     elif hook is type.__setattr__:
-        _put_in_class(attempt, reach, value)
+        _put_in_class(attempt, location, value)
     elif id(hook) in _SETTERS:
-        put_generically(attempt, reach, value)
+        put_generically(attempt, location, value)
     else:
-        raise _unsure(owner, name)
+        raise _unsupported(owner, name)
 
 
-def _put_in_class(attempt: Attempt, reach: Reach, value: Any) -> None:
-    cls, name = reach.owner, reach.key
+def _put_in_class(attempt: Attempt, location: Location, value: Any) -> None:
+    cls, name = location.owner, location.key
     found = _find(attempt, cls, name)
     is_data = found.holder is cls and not _is_descriptor(found.value) and not _is_descriptor(value)
     is_free = not name.startswith("__") and type_attribute(type(cls), name) is None
     if not is_data or not is_free or _flags(cls) & _IMMUTABLE_TYPE:
-        raise _unsure(cls, name)
-    attempt.engine.touching(attempt, cls, name)
-    locations.write(attempt, _class_view(attempt, cls, name), name, reach, value)
+        raise _unsupported(cls, name)
+    attempt.engine.before_access(attempt, cls, name)
+    locations.write(attempt, _class_view(attempt, cls, name), name, location, value)
 
 
-def put_generically(attempt: Attempt, reach: Reach, value: Any) -> None:
+def put_generically(attempt: Attempt, location: Location, value: Any) -> None:
     """As `object.__setattr__`."""
-    owner, name = reach.owner, reach.key
+    owner, name = location.owner, location.key
     info, found = info_of(owner), _find(attempt, type(owner), name)
     descriptor = found.value
     if _is_opaque(attempt, owner) or info.is_local or info.is_class:
-        raise _unsure(owner, name)
+        raise _unsupported(owner, name)
     if info.is_module and PROBES not in info.dictionary(owner):
-        raise _unsure(owner, name)  # builtins and harmless functions are used without a view
+        raise _unsupported(owner, name)  # builtins and harmless functions are used without a view
     if _is_slot(found):
         if attempt.owns(owner):
             descriptor.__set__(owner, value)
         else:
-            view = _variable(attempt, reach, SlotsView, owner, descriptor)
-            locations.write(attempt, view, descriptor, reach, value)
+            view = _variable(attempt, location, SlotsView, owner, descriptor)
+            locations.write(attempt, view, descriptor, location, value)
     elif type(descriptor) is property and descriptor.fset is not None:
         attempt.engine.call(descriptor.fset, owner, value)
     elif setter := special_method(descriptor, "__set__"):
@@ -282,28 +284,28 @@ def put_generically(attempt: Attempt, reach: Reach, value: Any) -> None:
         or _is_descriptor(descriptor, "__delete__")
         or not info.dictionary
     ):
-        raise _unsure(owner, name)
+        raise _unsupported(owner, name)
     elif attempt.owns(owner):
         dict.__setitem__(info.dictionary(owner), name, value)
     else:
-        view = _variable(attempt, reach, DictView, info.dictionary(owner), name)
-        locations.write(attempt, view, name, reach, value)
+        view = _variable(attempt, location, DictView, info.dictionary(owner), name)
+        locations.write(attempt, view, name, location, value)
 
 
-def delete(attempt: Attempt, reach: Reach) -> None:
-    owner, name = reach.owner, reach.key
+def delete(attempt: Attempt, location: Location) -> None:
+    owner, name = location.owner, location.key
     info = info_of(owner)
     is_generic = id(type_attribute(info.cls, "__delattr__")) in _DELETERS and not _is_opaque(attempt, owner)
     if not is_generic or not info.dictionary or _is_descriptor(_find(attempt, info.cls, name).value):
-        raise _unsure(owner, name)
+        raise _unsupported(owner, name)
     if attempt.owns(owner):
         delattr(owner, name)
         return
-    view = _variable(attempt, reach, DictView, info.dictionary(owner), name)
+    view = _variable(attempt, location, DictView, info.dictionary(owner), name)
     if not attempt.may_remove(view, name) or not attempt.perform(view, "has", name).result:
-        raise _unsure(owner, name)
+        raise _unsupported(owner, name)
     attempt.perform(view, "del", name)
-    attempt.record(reach.delete)
+    attempt.record(location.delete)
 
 
 def read_all(attempt: Attempt, owner: Any) -> list[Any]:

@@ -1,4 +1,4 @@
-"""A speculating task calls twins and what is known to be harmless. Any other call makes it irrevocable."""
+"""A speculating task calls clones and what is known to be harmless. Any other call makes it irrevocable."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from atomicity.core import real
 from atomicity.core.containers import type_attribute, type_mro, type_name, type_namespace
 from atomicity.core.type_info import SCALARS, info_of
 from atomicity.policies.janus import declared
-from atomicity.policies.janus.attempt import DIRECT, Attempt, Unsure, local, speculate
+from atomicity.policies.janus.attempt import Attempt, CannotSpeculate, local
 from atomicity.policies.janus.speculation import (
     attributes,
     containers,
@@ -25,8 +25,9 @@ from atomicity.policies.janus.speculation import (
     iterating,
     signatures,
 )
-from atomicity.policies.janus.speculation.locations import Reach
-from atomicity.policies.janus.speculation.twins import twins
+from atomicity.policies.janus.speculation.clones import clones
+from atomicity.policies.janus.speculation.fallback import DIRECT, speculate
+from atomicity.policies.janus.speculation.locations import Location
 from atomicity.policies.janus.speculation.values import (
     CONTAINERS,
     MAPPINGS,
@@ -81,8 +82,8 @@ def _prepare(attempt: Attempt, function: Any, site: str, arguments: Sequence[Any
     if cls is functools.partial:
         arguments, keywords = (*function.args, *arguments), {**function.keywords, **keywords}
         return _prepare(attempt, function.func, "", arguments, keywords)
-    if cls is types.FunctionType and (twin := twins.of(function)):
-        return _call_twin(attempt, twin, function, arguments, keywords)
+    if cls is types.FunctionType and (clone := clones.of(function)):
+        return _call_clone(attempt, clone, function, arguments, keywords)
     if id(cls) in _BOUND and type(function.__self__) is not types.ModuleType:
         return _call_method(attempt, function, site, arguments, keywords)
     if id(function) in _BUILT_IN and not keywords:
@@ -113,7 +114,7 @@ def _prepare(attempt: Attempt, function: Any, site: str, arguments: Sequence[Any
             return _call_method(attempt, function.__get__(arguments[0]), site, arguments[1:], keywords)
     if method := special_method(function, "__call__"):
         return _call_method(attempt, method, "", arguments, keywords)
-    raise Unsure(name_of(function))
+    raise CannotSpeculate(name_of(function))
 
 
 def _is_sleep(function: object) -> bool:
@@ -137,13 +138,13 @@ def name_of(function: Any) -> str:
     return f"{type_name(function)}()" if issubclass(cls, type) else f"a call of a {type_name(cls)}"
 
 
-def _call_twin(
-    attempt: Attempt, twin: Any, function: Any, arguments: Sequence[Any], keywords: Keywords
+def _call_clone(
+    attempt: Attempt, clone: Any, function: Any, arguments: Sequence[Any], keywords: Keywords
 ) -> Any:
-    if twin.__code__.co_flags & inspect.CO_GENERATOR:
-        return _giving(attempt.owned.add(twin(*arguments, **keywords)))
-    attempt.engine.entering(attempt, function)
-    return _bound_to(twin, arguments, keywords)
+    if clone.__code__.co_flags & inspect.CO_GENERATOR:
+        return _giving(attempt.owned.add(clone(*arguments, **keywords)))
+    attempt.engine.before_call(attempt, function)
+    return _bound_to(clone, arguments, keywords)
 
 
 def _call_harmless(
@@ -171,10 +172,10 @@ def _call_method(
     name, description = method.__name__, declared.descriptions.get(type(owner))
     if description is not None and name in description.methods and not attempt.owns(owner):
         if not is_plain(attempt, (*arguments, *keywords.values())):
-            raise Unsure(name_of(method))
+            raise CannotSpeculate(name_of(method))
         return _giving(described.call(attempt, description, method, arguments, keywords))
-    if function is not None and (twin := twins.of(function)):
-        return _call_twin(attempt, twin, function, (owner, *arguments), keywords)
+    if function is not None and (clone := clones.of(function)):
+        return _call_clone(attempt, clone, function, (owner, *arguments), keywords)
     if containers.is_shared(attempt, owner):
         return _giving(containers.call(attempt, method, site, arguments, keywords))
     signature: signatures.Signature | None
@@ -193,7 +194,7 @@ def _call_method(
     else:
         signature = signatures.of_frozen_method(owner, name)
     if signature is None:
-        raise Unsure(name_of(method))
+        raise CannotSpeculate(name_of(method))
     return _call_harmless(attempt, method, signature, arguments, keywords)
 
 
@@ -206,10 +207,10 @@ def _call_slot(attempt: Attempt, method: Any, arguments: Sequence[Any], keywords
     if is_store and base is object:
         attributes.put_generically(attempt, _PastHooks(owner, arguments[0], False), arguments[1])
         return _giving(None)
-    raise Unsure(name_of(method))
+    raise CannotSpeculate(name_of(method))
 
 
-class _PastHooks(Reach):
+class _PastHooks(Location):
     def set(self, value: Any) -> None:
         object.__setattr__(self.owner, self.key, value)
 
@@ -224,21 +225,21 @@ def _instantiate(attempt: Attempt, cls: Any, arguments: Sequence[Any], keywords:
     new, initializer = type_attribute(cls, "__new__"), type_attribute(cls, "__init__")
     # A finalizer would run for the objects of an aborted attempt.
     if type_attribute(type(cls), "__call__") is not type.__call__ or type_attribute(cls, "__del__"):
-        raise Unsure(name_of(cls))
+        raise CannotSpeculate(name_of(cls))
     is_error = issubclass(cls, BaseException) and _is_plain_error(getattr(new, "__self__", None))
     is_in_c = type(initializer) is types.WrapperDescriptorType
     if new is not object.__new__ and not is_error and not is_tuple(cls):
         if not (
             issubclass(cls, OSError) and cls.__module__ == "builtins" and is_plain(attempt, tuple(arguments))
         ):
-            raise Unsure(name_of(cls))
+            raise CannotSpeculate(name_of(cls))
     if is_in_c or _is_plain_dataclass(cls, initializer):
         return _giving(attempt.owned.add_with_parts([cls(*arguments, **keywords)]))
-    twin = twins.of(initializer) if type(initializer) is types.FunctionType else None
-    if twin is None or is_tuple(cls):
-        raise Unsure(name_of(cls))
+    clone = clones.of(initializer) if type(initializer) is types.FunctionType else None
+    if clone is None or is_tuple(cls):
+        raise CannotSpeculate(name_of(cls))
     instance = attempt.owned.add(new(cls, *arguments) if is_error else new(cls))
-    initialize = _call_twin(attempt, twin, initializer, (instance, *arguments), keywords)
+    initialize = _call_clone(attempt, clone, initializer, (instance, *arguments), keywords)
     # Spelled in C, so that the initializer's caller is the program.
     finish = functools.partial(_initialized, instance)
     return map(finish, map(operator.call, (initialize,))).__next__
@@ -287,7 +288,7 @@ def _call_pure(attempt: Attempt, function: Any, arguments: Sequence[Any], keywor
 def _read_for_real(attempt: Attempt, function: Any, pending: list[Any], receiver: object) -> None:
     seen: set[int] = set()
     if attempt.has_written(receiver):
-        raise Unsure(f"{name_of(function)}, whose object the task has changed")
+        raise CannotSpeculate(f"{name_of(function)}, whose object the task has changed")
     while pending:
         value = containers.behind(pending.pop())
         if id(type(value)) in SCALARS or id(value) in seen:
@@ -295,7 +296,7 @@ def _read_for_real(attempt: Attempt, function: Any, pending: list[Any], receiver
         seen.add(id(value))
         info = info_of(value)
         if attempt.has_written(value) or iterating.is_safe_iterator(attempt, value):
-            raise Unsure(f"{name_of(function)}, which is given something that the task has changed")
+            raise CannotSpeculate(f"{name_of(function)}, which is given something that the task has changed")
         if info.synchronizes or (info.immutable and not is_tuple(info.cls)):
             continue
         if id(info.cls) in CONTAINERS or is_tuple(info.cls):
@@ -337,7 +338,7 @@ def _getattr(attempt: Attempt, owner: Any, name: Any = None, *default: Any) -> A
     if type(name) is not str or len(default) > 1:
         return DIRECT
     try:
-        return attributes.get(attempt, Reach(owner, name, False))
+        return attributes.get(attempt, Location(owner, name, False))
     except AttributeError:
         if not default:
             raise

@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from atomicity.core.containers import type_name, viewed
-from atomicity.policies.janus.attempt import Attempt, Unsure
+from atomicity.policies.janus.attempt import Attempt, CannotSpeculate
 from atomicity.policies.janus.operations import ABSENT, WHOLE
 from atomicity.policies.janus.speculation import locations
-from atomicity.policies.janus.speculation.locations import Reach
+from atomicity.policies.janus.speculation.locations import Location
 from atomicity.policies.janus.speculation.values import (
     CONTAINERS,
     MAPPINGS,
@@ -27,13 +27,9 @@ from atomicity.policies.janus.speculation.values import (
 )
 from atomicity.policies.janus.views import DictView, SequenceView, SetView, View
 from atomicity.probes.items import through_method
+from atomicity_model.effects import BUILT_IN, Effect, Operation
 
 _PLAIN_FACTORIES = addresses(int, float, str, bool, tuple, list, dict, set, deque, Counter)
-_READS_COPY = frozenset(
-    "copy count index most_common total union intersection difference symmetric_difference issubset "
-    "issuperset isdisjoint".split()
-)
-_REARRANGES = frozenset({"insert", "remove", "reverse", "sort", "rotate", "pop"})
 
 
 def is_shared(attempt: Attempt, value: object) -> bool:
@@ -46,7 +42,7 @@ def behind(value: Any) -> Any:
 
 
 def view_of(attempt: Attempt, container: Any, key: Any = WHOLE) -> View:
-    attempt.engine.touching(attempt, container, key)
+    attempt.engine.before_access(attempt, container, key)
     cls = type(container)
     return attempt.view(
         DictView if id(cls) in MAPPINGS else SetView if cls is set else SequenceView, container
@@ -57,9 +53,9 @@ def scan(attempt: Attempt, container: Any) -> View:
     """Log a read of all of it. The view then holds all of it."""
     view = view_of(attempt, container)
     if view.model == "mapping" and not view.is_complete and not are_keys(list(container)):
-        raise Unsure(f"a {type_name(type(container))} whose keys compare by the program's code")
+        raise CannotSpeculate(f"a {type_name(type(container))} whose keys compare by the program's code")
     if type(container) is set and view.writes:
-        raise Unsure("the order of a set that the task has changed")
+        raise CannotSpeculate("the order of a set that the task has changed")
     attempt.perform(view, "scan")
     return view
 
@@ -75,7 +71,7 @@ def private(attempt: Attempt, value: Any) -> Any:
     if cls is set:
         copy = container.copy()  # which has the order that a real copy would
         if copy != view.rows.keys():
-            raise Unsure("a set that is being changed")
+            raise CannotSpeculate("a set that is being changed")
     elif cls is deque:
         copy = deque(contents, container.maxlen)
     elif cls is defaultdict:
@@ -96,7 +92,7 @@ def size(attempt: Attempt, value: Any) -> int:
 def _check_key(container: object, key: object) -> None:
     is_sequence = id(type(container)) in SEQUENCES
     if type(key) is not int if is_sequence else not is_key(key):
-        raise Unsure(f"a {type_name(type(container))} indexed by a {type_name(type(key))}")
+        raise CannotSpeculate(f"a {type_name(type(container))} indexed by a {type_name(type(key))}")
 
 
 def _is_slice(attempt: Attempt, container: object, key: object) -> bool:
@@ -109,22 +105,22 @@ def _default(attempt: Attempt, container: Any) -> Any:
         return 0
     factory = container.default_factory if type(container) is defaultdict else None
     if factory is not None and id(factory) not in _PLAIN_FACTORIES:
-        raise Unsure("a defaultdict's factory")
+        raise CannotSpeculate("a defaultdict's factory")
     return ABSENT if factory is None else attempt.owned.adopt([factory()])
 
 
 # Subscripts
 
 
-def get(attempt: Attempt, reach: Reach) -> Any:
-    container, key = reach.owner, reach.key
+def get(attempt: Attempt, location: Location) -> Any:
+    container, key = location.owner, location.key
     if _is_slice(attempt, container, key):
         part = attempt.owned.add(private(attempt, container)[key])
-        attempt.show(container, None, reach.look)
+        attempt.record_read(container, None, location.report_read)
         return part
     _check_key(container, key)
     if type(container) is set:
-        raise Unsure("")
+        raise CannotSpeculate("")
     if attempt.owns(container):
         if type(container) is defaultdict and key not in container:
             if (default := _default(attempt, container)) is not ABSENT:
@@ -132,14 +128,14 @@ def get(attempt: Attempt, reach: Reach) -> Any:
         return container[key]
     view = view_of(attempt, container, key)
     has_default = type(container) is defaultdict or type(container) is Counter
-    if has_default and reach.updates and (type(container) is Counter or container.default_factory is int):
-        return _peek_count(attempt, view, reach)
+    if has_default and location.updates and (type(container) is Counter or container.default_factory is int):
+        return _peek_count(attempt, view, location)
     if type(container) is defaultdict and not attempt.perform(view, "has", key).result:
-        if not attempt.engine.allows_taking():
-            raise Unsure("a defaultdict's factory")
+        if not attempt.engine.allows_removal():
+            raise CannotSpeculate("a defaultdict's factory")
         if (default := _default(attempt, container)) is not ABSENT:
-            locations.write(attempt, view, key, reach, default)
-    value = locations.read(attempt, view, key, reach)
+            locations.write(attempt, view, key, location, default)
+    value = locations.read(attempt, view, key, location)
     if value is not ABSENT:
         return value
     if view.model == "sequence":
@@ -149,20 +145,20 @@ def get(attempt: Attempt, reach: Reach) -> Any:
     raise KeyError(key)
 
 
-def _peek_count(attempt: Attempt, view: View, reach: Reach) -> Any:
+def _peek_count(attempt: Attempt, view: View, location: Location) -> Any:
     """`counts[key] += n` does not depend on whether the key was there."""
-    if type(reach.owner) is Counter:
-        return locations.read(attempt, view, reach.key, reach, default=0)
-    attempt.perform(view, "fill", reach.key, 0)
-    attempt.record(reach.owner.setdefault, reach.key, 0)
-    return locations.read(attempt, view, reach.key, reach)
+    if type(location.owner) is Counter:
+        return locations.read(attempt, view, location.key, location, default=0)
+    attempt.perform(view, "fill", location.key, 0)
+    attempt.record(location.owner.setdefault, location.key, 0)
+    return locations.read(attempt, view, location.key, location)
 
 
-def put(attempt: Attempt, reach: Reach, value: Any) -> None:
-    container, key = reach.owner, reach.key
+def put(attempt: Attempt, location: Location, value: Any) -> None:
+    container, key = location.owner, location.key
     if _is_slice(attempt, container, key):
         items = _listed(attempt, value)
-        _rearrange(attempt, container, lambda copy: operator.setitem(copy, key, items), reach.set, items)
+        _rearrange(attempt, container, lambda copy: operator.setitem(copy, key, items), location.set, items)
         return
     _check_key(container, key)
     if attempt.owns(container):
@@ -170,29 +166,29 @@ def put(attempt: Attempt, reach: Reach, value: Any) -> None:
         return
     view = view_of(attempt, container, key)
     if type(container) is set or (view.model == "sequence" and not attempt.perform(view, "has", key).result):
-        raise Unsure("")
-    locations.write(attempt, view, key, reach, value)
+        raise CannotSpeculate("")
+    locations.write(attempt, view, key, location, value)
 
 
-def delete(attempt: Attempt, reach: Reach) -> None:
-    container, key = reach.owner, reach.key
+def delete(attempt: Attempt, location: Location) -> None:
+    container, key = location.owner, location.key
     if not _is_slice(attempt, container, key):
         _check_key(container, key)
     if id(type(container)) not in MAPPINGS or attempt.owns(container):
-        _rearrange(attempt, container, lambda copy: operator.delitem(copy, key), reach.delete)
+        _rearrange(attempt, container, lambda copy: operator.delitem(copy, key), location.delete)
         return
     view = view_of(attempt, container, key)
     if not attempt.may_remove(view, key):
-        raise Unsure(f"del on a shared {type_name(type(container))}")
+        raise CannotSpeculate(f"del on a shared {type_name(type(container))}")
     is_present = attempt.perform(view, "has", key).result
     attempt.perform(view, "del", key)
-    attempt.record(reach.delete)
+    attempt.record(location.delete)
     if not is_present and type(container) is not Counter:
         raise KeyError(key)
 
 
-def contains(attempt: Attempt, reach: Reach) -> bool:
-    value, key = reach.owner, reach.key
+def contains(attempt: Attempt, location: Location) -> bool:
+    value, key = location.owner, location.key
     container = behind(value)
     is_keyed = id(type(container)) not in SEQUENCES and VIEW_NAMES.get(id(type(value)), "keys") == "keys"
     if not is_keyed:
@@ -204,7 +200,7 @@ def contains(attempt: Attempt, reach: Reach) -> bool:
             return key in container
         found = attempt.perform(view_of(attempt, container, key), "has", key).result
     if not attempt.owns(container):
-        attempt.show(container, key if is_keyed else None, reach.contains)
+        attempt.record_read(container, key if is_keyed else None, location.contains)
     return found
 
 
@@ -212,7 +208,7 @@ def _comparable(attempt: Attempt, items: Any, *others: Any) -> Any:
     if not all(
         are_scalars(part) or all(is_comparable(attempt, item) for item in part) for part in (items, others)
     ):
-        raise Unsure("a comparison by the program's code")
+        raise CannotSpeculate("a comparison by the program's code")
     return items
 
 
@@ -224,20 +220,20 @@ def _listed(attempt: Attempt, value: Any) -> tuple[Any, ...]:
         return tuple(private(attempt, value))
     if type(value) in (tuple, frozenset, range, str, bytes):
         return tuple(value)
-    raise Unsure(f"a shared container filled from a {type_name(type(value))}")
+    raise CannotSpeculate(f"a shared container filled from a {type_name(type(value))}")
 
 
 def _rearrange(attempt: Attempt, container: Any, change: Callable[[Any], Any], *replay: Any) -> Any:
     """Any change to a sequence: a read of all of it, and a write of all of it."""
     if attempt.owns(container):
         return change(container)
-    if not attempt.engine.allows_taking() or type(container) is set:
-        raise Unsure(f"rearranging a shared {type_name(type(container))}")
+    if not attempt.engine.allows_removal() or type(container) is set:
+        raise CannotSpeculate(f"rearranging a shared {type_name(type(container))}")
     copy = private(attempt, container)
     try:
         result = change(copy)
     except Exception:
-        raise Unsure("") from None  # a sort that fails leaves the list half done
+        raise CannotSpeculate("") from None  # a sort that fails leaves the list half done
     attempt.perform(view_of(attempt, container), "replace", WHOLE, tuple(copy))
     attempt.record(*replay)
     return result
@@ -246,27 +242,35 @@ def _rearrange(attempt: Attempt, container: Any, change: Callable[[Any], Any], *
 # Methods
 
 
+def operation_of(container: object, name: str) -> Operation | None:
+    """What a method does. A special method that is called by name is not modelled."""
+    return None if name.startswith("__") else BUILT_IN[type(container)].get(name)
+
+
 def call(attempt: Attempt, method: Any, site: str, arguments: Sequence[Any], keywords: dict[str, Any]) -> Any:
     """A method of a shared container."""
     container, name = method.__self__, method.__name__
-    unsure = Unsure(f"{type_name(type(container))}.{name}()")
+    unsupported = CannotSpeculate(f"{type_name(type(container))}.{name}()")
 
     def replay(*given: Any) -> None:
         (through_method(method, container, name, site) if site else method)(*given, **keywords)
 
-    if name in _READS_COPY:
+    operation = operation_of(container, name)
+    if operation is None or name == "elements":  # which reads the counts later, as it is stepped through
+        raise unsupported
+    if name in VIEW_NAMES.values() and not arguments and not keywords:
+        attempt.record_read(container, name, replay)
+        return method()
+    if operation.effect is Effect.SNAPSHOT:
         copy, others = private(attempt, container), [private(attempt, each) for each in arguments]
-        if name in ("count", "index"):
+        if operation.searches:
             _comparable(attempt, copy, *others)
         elif name != "copy" and not (has_plain_items(attempt, copy) and has_plain_items(attempt, others)):
-            raise unsure
+            raise unsupported
         if keywords:
-            raise unsure
-        attempt.show(container, name, replay, *others)
+            raise unsupported
+        attempt.record_read(container, name, replay, *others)
         return attempt.owned.adopt([getattr(copy, name)(*others)])
-    if name in ("keys", "values", "items") and not arguments and not keywords:
-        attempt.show(container, name, replay)
-        return method()
     if name == "clear" and not arguments and not keywords:
         attempt.perform(view_of(attempt, container), "clear")
         attempt.record(replay)
@@ -274,29 +278,30 @@ def call(attempt: Attempt, method: Any, site: str, arguments: Sequence[Any], key
     if id(type(container)) in SEQUENCES:
         result = _on_sequence(attempt, method, site, replay, arguments, keywords)
     elif keywords or not arguments:
-        raise unsure
+        raise unsupported
     elif name == "update" and len(arguments) == 1:
         result = _merge(attempt, container, arguments[0], replay)
-    else:
+    elif operation.keyed and operation.effect is not Effect.REORDER:
         result = _on_key(attempt, container, name, replay, *arguments)
+    else:
+        raise unsupported
     if result is NotImplemented:
-        raise unsure
+        raise unsupported
     return result[0]
 
 
 def _on_key(attempt: Attempt, container: Any, name: str, replay: Any, key: Any, *rest: Any) -> Any:
     """The result in a tuple, or NotImplemented."""
     is_set = type(container) is set
-    known = ("add", "discard", "remove") if is_set else ("get", "setdefault", "pop")
-    if name not in known or len(rest) > (0 if is_set else 1) or not is_key(key):
+    if len(rest) > (0 if is_set else 1) or not is_key(key):
         return NotImplemented
     view, default = view_of(attempt, container, key), rest[0] if rest else None
     if name == "add" or name == "discard":
         attempt.perform(view, "put" if name == "add" else "del", key, True)
         attempt.record(replay, key, stores=key)
         return (None,)
-    may_take = attempt.may_remove(view, key) if is_set else attempt.engine.allows_taking()
-    if name != "get" and not may_take:
+    may_remove = attempt.may_remove(view, key) if is_set else attempt.engine.allows_removal()
+    if name != "get" and not may_remove:
         return NotImplemented
     if name == "setdefault":
         attempt.perform(view, "fill", key, default)
@@ -304,7 +309,7 @@ def _on_key(attempt: Attempt, container: Any, name: str, replay: Any, key: Any, 
     attempt.last_read = None
     attempt.labels.setdefault(id(value), f"{view.label}[...]")
     if name == "get":
-        attempt.show(container, key, replay, key, *rest)
+        attempt.record_read(container, key, replay, key, *rest)
         return (default if value is ABSENT else value,)
     if name != "setdefault" and value is not ABSENT:
         attempt.perform(view, "del", key)
@@ -363,7 +368,7 @@ def _on_sequence(
     index = arguments[0] if len(arguments) == 1 and type(container) is list else ABSENT
     if name in ("pop", "popleft") and (not arguments or (type(index) is int and index in (-1, 0))):
         return _take(attempt, container, "popleft" if index == 0 else name, site, replay, arguments)
-    if name not in _REARRANGES or not attempt.engine.allows_taking():
+    if not BUILT_IN[type(container)][name].writes or not attempt.engine.allows_removal():
         return NotImplemented
     copy = private(attempt, container)
     if name == "remove":
@@ -380,7 +385,7 @@ def _take(
     attempt: Attempt, container: Any, name: str, site: str, replay: Any, arguments: Sequence[Any]
 ) -> Any:
     view = view_of(attempt, container)
-    if attempt.engine.allows_taking():
+    if attempt.engine.allows_removal():
         item = attempt.perform(view, name).result
         attempt.record(replay, *arguments)
         return NotImplemented if item is ABSENT else (item,)
@@ -389,11 +394,11 @@ def _take(
     # It takes back its own item. Neither step is replayed, since a thread outside could come between them.
     index, pushed_at = view.appends.pop()
     item = attempt.perform(view, name).result
-    attempt.rewrite(index, _show_change, container, pushed_at, "append", item)
-    attempt.record(_show_change, container, site, "pop")
+    attempt.rewrite(index, _report_change, container, pushed_at, "append", item)
+    attempt.record(_report_change, container, site, "pop")
     return (item,)
 
 
-def _show_change(container: object, site: str, name: str, *arguments: Any) -> None:
+def _report_change(container: object, site: str, name: str, *arguments: Any) -> None:
     if site:
         through_method(lambda *arguments: None, container, name, site)(*arguments)

@@ -66,7 +66,7 @@ def call(
 ) -> Any:
     """Run the model now, and the method itself at the commit."""
     owner = method.__self__
-    attempt.engine.touching(attempt, owner, WHOLE)
+    attempt.engine.before_access(attempt, owner, WHOLE)
     view = attempt.view(DescribedView, owner, description.state)
     before = view.writes
     try:

@@ -6,6 +6,7 @@ import types
 
 from atomicity.core.containers import type_name, type_namespace
 from atomicity.policies.janus.attempt import Attempt
+from atomicity_model.effects import FUNCTIONS
 
 _ALL = "*"
 _PATHS = "join basename dirname split splitext normpath isabs"
@@ -30,11 +31,6 @@ _READING = {
     "_thread": "get_ident get_native_id", "threading": "current_thread", "posix": "getpid cpu_count",
     "random": "Random", "_io": "BytesIO StringIO",
 }  # fmt: skip
-# They change an argument, which must therefore be the task's own.
-_CHANGING = {
-    "_heapq": "heapify heappop heappush heappushpop heapreplace",
-    "_bisect": "insort_left insort_right",
-}
 # An instance holds only plain data, so a task may do what it likes with one that it made.
 _TOOLS = {
     "builtins": "bytearray memoryview", "_io": "BytesIO StringIO", "random": "Random", "hmac": "HMAC",
@@ -65,7 +61,9 @@ def only_reads(function: object) -> bool:
 
 
 def changes_an_argument(function: object) -> bool:
-    return _is_listed(_CHANGING, function)
+    """As `heappush` does. The argument must therefore be the task's own."""
+    module, name = _origin(function)
+    return type(function) is types.BuiltinFunctionType and f"{module}.{name}".lstrip("_") in FUNCTIONS
 
 
 def is_private_tool(attempt: Attempt, value: object) -> bool:

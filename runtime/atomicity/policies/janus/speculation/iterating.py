@@ -11,9 +11,10 @@ from typing import Any
 
 from atomicity.core.containers import type_attribute
 from atomicity.core.type_info import SCALARS, info_of
-from atomicity.policies.janus.attempt import DIRECT, Attempt, Unsure, speculate
+from atomicity.policies.janus.attempt import Attempt, CannotSpeculate
 from atomicity.policies.janus.operations import ABSENT, WHOLE
 from atomicity.policies.janus.speculation import containers
+from atomicity.policies.janus.speculation.fallback import DIRECT, speculate
 from atomicity.policies.janus.speculation.locations import Probe
 from atomicity.policies.janus.speculation.values import (
     CONTAINERS,
@@ -32,7 +33,7 @@ class Cursor:
         self, attempt: Attempt, source: Any, probe: Probe | None, site: str, backwards: bool = False
     ):
         self.attempt: Attempt | None = attempt
-        self.stack = attempt.stack() if probe is not None and attempt.engine.is_observed else None
+        self.stack = attempt.stack() if probe is not None and attempt.engine.feeds_detector else None
         self._source, self._probe, self._site, self._backwards = source, probe, site, backwards
         self._view = view = containers.scan(attempt, containers.behind(source))
         self._keys = (
@@ -42,9 +43,9 @@ class Cursor:
         # A list may grow and shrink under its iterator. Anything else then raises, or gives who knows what.
         self._is_elastic = type(source) is list and not backwards
         self._real: Iterator[Any] | None = None
-        attempt.followers.add(self)
+        attempt.iterators.add(self)
         if probe is not None:
-            attempt.show(view.target, None, probe, source, site)
+            attempt.record_read(view.target, None, probe, source, site)
 
     def __iter__(self) -> Cursor:
         return self
@@ -53,8 +54,8 @@ class Cursor:
         if self._real is not None or self.attempt is None:
             return next(self._real or iter(()))
         view = self._view
-        if not self._is_elastic and not self.can_follow():
-            self.attempt.start_over()
+        if not self._is_elastic and not self.can_resume():
+            self.attempt.restart_irrevocably()
         if self._taken >= view.size:
             self._real = iter(())
             raise StopIteration
@@ -64,19 +65,19 @@ class Cursor:
         self._taken += 1
         value = view.item(key) if view.model == "sequence" else view.rows.get(key, ABSENT)
         if value is ABSENT:
-            self.attempt.start_over()
+            self.attempt.restart_irrevocably()
         part = VIEW_NAMES.get(id(type(self._source)), "values" if view.model == "sequence" else "keys")
         return key if part == "keys" else value if part == "values" else (key, value)
 
     def __reduce__(self) -> Any:
         return (self._real or iter(())).__reduce__()  # only an irrevocable task can ask
 
-    def can_follow(self) -> bool:
+    def can_resume(self) -> bool:
         if self._real is not None:
             return True
         return self._taken <= self._view.size if self._is_elastic else self._view.reshapes == self._reshapes
 
-    def follow(self) -> None:
+    def resume(self) -> None:
         if self._real is None:
             source = self._source if self._probe is None else self._probe(self._source, self._site)
             self._real = reversed(source) if self._backwards else iter(source)
@@ -107,7 +108,7 @@ def iterable(attempt: Attempt, value: Any, probe: Probe | None = None, site: str
         return value
     start = special_method(value, "__iter__")
     if start is None or info_of(value).container is not None:
-        raise Unsure(f"iterating over {a_value(value)}")
+        raise CannotSpeculate(f"iterating over {a_value(value)}")
     iterator = attempt.engine.call(start)
     if type(iterator) is not Cursor and (step := special_method(iterator, "__next__")):
         return attempt.owned.add(iter(functools.partial(attempt.engine.call, step), object()))
@@ -136,7 +137,7 @@ def unpackable(attempt: Attempt, value: Any, shape: Any) -> Any:
                 return tuple(
                     item if part is None else unpackable(attempt, item, part) for item, part in pairs
                 )
-    raise Unsure(f"unpacking {a_value(value)}")
+    raise CannotSpeculate(f"unpacking {a_value(value)}")
 
 
 def length(attempt: Attempt, value: Any) -> int:
@@ -147,7 +148,7 @@ def length(attempt: Attempt, value: Any) -> int:
         return len(value)
     measure = special_method(value, "__len__")
     if measure is None:
-        raise Unsure(f"len() of {a_value(value)}")
+        raise CannotSpeculate(f"len() of {a_value(value)}")
     return len(_Answer(attempt.engine.call(measure)))
 
 
@@ -158,7 +159,7 @@ def truth(attempt: Attempt, value: Any) -> bool:
     if test := special_method(value, "__bool__"):
         return bool(_Verdict(attempt.engine.call(test)))
     if type_attribute(cls, "__bool__") is not None:
-        raise Unsure(f"the truth of {a_value(value)}")
+        raise CannotSpeculate(f"the truth of {a_value(value)}")
     return type_attribute(cls, "__len__") is None or length(attempt, value) > 0
 
 

@@ -22,8 +22,8 @@ SPECIAL_NAMES = {
 IN_PLACE = {node: getattr(operator, f"__i{name}__") for node, name in SPECIAL_NAMES.items()}
 
 
-class Reach(NamedTuple):
-    """How the program reaches an attribute or an item. The methods do it for real, seen by the observer."""
+class Location(NamedTuple):
+    """How the program reaches an attribute or an item. The methods do it for real, through its probe."""
 
     owner: Any
     key: Any
@@ -38,8 +38,8 @@ class Reach(NamedTuple):
     def get(self) -> Any:
         return self.target()[self.key] if self.is_item else getattr(self.target(), self.key)
 
-    def look(self) -> None:
-        """Show the observer a read. An attribute's probe does that without the read itself."""
+    def report_read(self) -> None:
+        """Tell the race detector of a read. An attribute's probe does that without the read itself."""
         if self.is_item or self.updates:
             self.get()
         else:
@@ -55,10 +55,10 @@ class Reach(NamedTuple):
         (operator.delitem if self.is_item else delattr)(self.target(), self.key)
 
     def update(self, node: str, amount: Any) -> None:
-        """The observer has been shown the reading half already."""
-        self.set(IN_PLACE[node](self.get_unseen(), amount))
+        """The race detector has been shown the reading half already."""
+        self.set(IN_PLACE[node](self.get_unprobed(), amount))
 
-    def get_unseen(self) -> Any:
+    def get_unprobed(self) -> Any:
         return self.owner[self.key] if self.is_item else getattr(self.owner, self.key)
 
 
@@ -68,7 +68,7 @@ class Peeked(NamedTuple):
     attempt: Attempt
     view: View
     op: Op
-    reach: Reach
+    location: Location
 
     def reveal(self) -> Any:
         self.op.name = "get"
@@ -76,7 +76,7 @@ class Peeked(NamedTuple):
 
     def update(self, node: str, amount: Any) -> bool:
         """Log the assignment as one operation that reads nothing, if it is one."""
-        attempt, view, op, reach = self
+        attempt, view, op, location = self
         is_latest = view.last.get(op.key) is op and (view.model != "sequence" or view.ops[-1] is op)
         if (
             attempt.is_over
@@ -85,11 +85,11 @@ class Peeked(NamedTuple):
             or not _can_apply(node, op.result, amount)
         ):
             return False
-        attempt.site = reach.site
+        attempt.site = location.site
         if op.argument is not None:
             attempt.perform(view, "fill", op.key, op.argument)
         attempt.perform(view, _LOGGED_AS[node], op.key, -amount if node == "Sub" else amount)
-        attempt.record(reach.update, node, amount)
+        attempt.record(location.update, node, amount)
         return True
 
 
@@ -104,20 +104,20 @@ def _can_apply(node: str, old: Any, amount: Any) -> bool:
     return True
 
 
-def read(attempt: Attempt, view: View, key: Any, reach: Reach, default: int | None = None) -> Any:
+def read(attempt: Attempt, view: View, key: Any, location: Location, default: int | None = None) -> Any:
     """The value, ABSENT, or `Peeked` for the number that an augmented assignment is about to change."""
-    op = attempt.perform(view, "peek" if reach.updates else "get", key, default)
+    op = attempt.perform(view, "peek" if location.updates else "get", key, default)
     value = op.result
-    attempt.show(reach.owner, key, reach.look, always=reach.updates)
-    if reach.updates:
+    attempt.record_read(location.owner, key, location.report_read, always=location.updates)
+    if location.updates:
         if is_number(value):
-            return Peeked(attempt, view, op, reach)
+            return Peeked(attempt, view, op, location)
         op.name = "get"
     if id(type(value)) not in SCALARS and value is not ABSENT:
         attempt.labels.setdefault(id(value), view.names.get(key) or f"{view.label}[...]")
     return value
 
 
-def write(attempt: Attempt, view: View, key: Any, reach: Reach, value: Any) -> None:
+def write(attempt: Attempt, view: View, key: Any, location: Location, value: Any) -> None:
     attempt.perform(view, "put", key, value)
-    attempt.record(reach.set, value, stores=value)
+    attempt.record(location.set, value, stores=value)

@@ -1,4 +1,4 @@
-"""Builds the nodes that call a twin's probes, and recognizes those that call the observer's."""
+"""Builds the nodes that call a clone's probes, and recognizes those that call the race detector's."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from atomicity.instrument.building import at, at_start, constant
 LOADS = ("load_global", "load_cell")
 
 
-def ask(name: str, place: build.Placed, *arguments: ast.expr) -> ast.expr:
+def call_probe(name: str, place: build.Placed, *arguments: ast.expr) -> ast.expr:
     function = at_start(ast.Attribute(build.probes("janus", place), name, build.LOAD), place)
     return at(ast.Call(function, list(arguments), []), place)
 
@@ -29,25 +29,25 @@ def after(first: ast.expr, value: ast.expr) -> ast.expr:
     return item_of(at(ast.Tuple([first, value], build.LOAD), value), 1)
 
 
-def asking(name: str, place: build.Placed, *arguments: ast.expr) -> ast.stmt:
-    return at_start(ast.Expr(at_start(ask(name, place, *arguments), place)), place)
+def probe_statement(name: str, place: build.Placed, *arguments: ast.expr) -> ast.stmt:
+    return at_start(ast.Expr(at_start(call_probe(name, place, *arguments), place)), place)
 
 
 def effect(what: str, place: build.Placed) -> ast.stmt:
-    return asking("effect", place, constant(what, place))
+    return probe_statement("effect", place, constant(what, place))
 
 
-def ours(node: ast.AST) -> str:
+def probe_name(node: ast.AST) -> str:
     """For an expression that names a probe, its dotted name."""
     if not isinstance(node, ast.Attribute):
         return ""
     if isinstance(node.value, ast.Name):
         return node.attr if node.value.id == PROBES else ""
-    return ours(node.value) and f"{ours(node.value)}.{node.attr}"
+    return probe_name(node.value) and f"{probe_name(node.value)}.{node.attr}"
 
 
 def probe_of(node: ast.AST) -> str:
-    return ours(node.func) if isinstance(node, ast.Call) else ""
+    return probe_name(node.func) if isinstance(node, ast.Call) else ""
 
 
 def shape_of(target: ast.expr) -> object:
@@ -58,6 +58,6 @@ def shape_of(target: ast.expr) -> object:
 
 
 def is_load(node: ast.expr) -> bool:
-    if isinstance(node, ast.IfExp) and ours(node.test) == "on":
+    if isinstance(node, ast.IfExp) and probe_name(node.test) == "on":
         node = node.body
     return isinstance(node, ast.Attribute | ast.Subscript) or probe_of(node) in LOADS

@@ -7,10 +7,11 @@ from typing import Any
 
 from atomicity.core.containers import type_attribute, type_mro, type_name
 from atomicity.core.type_info import info_of
-from atomicity.policies.janus.attempt import DIRECT, Attempt, Unsure, speculate
+from atomicity.policies.janus.attempt import Attempt, CannotSpeculate
 from atomicity.policies.janus.operations import is_number
 from atomicity.policies.janus.speculation import containers, harmless
-from atomicity.policies.janus.speculation.locations import IN_PLACE, SPECIAL_NAMES, Reach
+from atomicity.policies.janus.speculation.fallback import DIRECT, speculate
+from atomicity.policies.janus.speculation.locations import IN_PLACE, SPECIAL_NAMES, Location
 from atomicity.policies.janus.speculation.values import (
     CONTAINERS,
     FROZEN,
@@ -35,7 +36,7 @@ def readable(attempt: Attempt, value: Any) -> Any:
     """`value`, or a private copy of it, for code that reads all of it and keeps none of it."""
     copy = containers.private(attempt, value)
     if not is_plain(attempt, copy):
-        raise Unsure(f"code outside the program that is given {a_value(value)}")
+        raise CannotSpeculate(f"code outside the program that is given {a_value(value)}")
     return copy
 
 
@@ -45,7 +46,7 @@ def binary(attempt: Attempt, node: str, left: Any, right: Any) -> Any:
         return _by_method(attempt, node, method, right)
     left, right = containers.private(attempt, left), containers.private(attempt, right)
     if not _is_harmless(attempt, node, left, right):
-        raise Unsure(f"an operator on {a_value(right if is_plain(attempt, left) else left)}")
+        raise CannotSpeculate(f"an operator on {a_value(right if is_plain(attempt, left) else left)}")
     return attempt.owned.adopt([BINARY[node](left, right)])
 
 
@@ -53,7 +54,7 @@ def _by_method(attempt: Attempt, node: str, method: Any, right: Any) -> Any:
     """The interpreter's dispatch, spelled out, since the first method may not be called a second time."""
     left, name = method.__self__, _NAMES[node]
     if type(right) is not type(left) and any(base is type(left) for base in type_mro(type(right))):
-        raise Unsure("an operator that a subclass may reflect")
+        raise CannotSpeculate("an operator that a subclass may reflect")
     result = attempt.engine.call(method, right)
     is_comparison = name in _MIRRORED
     reflected = type_attribute(type(right), f"__{_MIRRORED[name]}__" if is_comparison else f"__r{name}__")
@@ -101,7 +102,7 @@ def in_place(attempt: Attempt, node: str, left: Any, right: Any) -> Any:
         return IN_PLACE[node](left, readable(attempt, right))
     method = special_method(left, name)
     if method is None or id(cls) in CONTAINERS:
-        raise Unsure(f"an augmented assignment to {a_value(left)}")
+        raise CannotSpeculate(f"an augmented assignment to {a_value(left)}")
     result = attempt.engine.call(method, right)
     if result is NotImplemented and (result := speculate(binary, node, left, right)) is DIRECT:
         return BINARY[node](left, right)
@@ -125,7 +126,7 @@ def _hook(owner: object, name: str) -> Any:
     method = special_method(owner, name)
     # An override in a container's subclass ends in C code that we have no view for.
     if method is None or info_of(owner).container is not None:
-        raise Unsure(f"an item of {a_value(owner)}")
+        raise CannotSpeculate(f"an item of {a_value(owner)}")
     return method
 
 
@@ -133,36 +134,36 @@ def _is_fixed(owner: object) -> bool:
     return id(type(owner)) in FROZEN or is_tuple(type(owner))
 
 
-def get_item(attempt: Attempt, reach: Reach) -> Any:
-    owner, key = reach.owner, reach.key
+def get_item(attempt: Attempt, location: Location) -> Any:
+    owner, key = location.owner, location.key
     if id(type(owner)) in CONTAINERS:
-        return containers.get(attempt, reach)
+        return containers.get(attempt, location)
     if (_is_fixed(owner) or harmless.is_private_tool(attempt, owner)) and is_plain(attempt, key):
         return attempt.owned.adopt([owner[key]])
     return attempt.engine.call(_hook(owner, "__getitem__"), key)
 
 
-def put_item(attempt: Attempt, reach: Reach, value: Any) -> None:
-    owner, key = reach.owner, reach.key
+def put_item(attempt: Attempt, location: Location, value: Any) -> None:
+    owner, key = location.owner, location.key
     if id(type(owner)) in CONTAINERS:
-        containers.put(attempt, reach, value)
+        containers.put(attempt, location, value)
     elif harmless.is_private_tool(attempt, owner) and is_plain(attempt, (key, value)):
         owner[key] = value
     else:
         attempt.engine.call(_hook(owner, "__setitem__"), key, value)
 
 
-def delete_item(attempt: Attempt, reach: Reach) -> None:
-    if id(type(reach.owner)) in CONTAINERS:
-        containers.delete(attempt, reach)
+def delete_item(attempt: Attempt, location: Location) -> None:
+    if id(type(location.owner)) in CONTAINERS:
+        containers.delete(attempt, location)
     else:
-        attempt.engine.call(_hook(reach.owner, "__delitem__"), reach.key)
+        attempt.engine.call(_hook(location.owner, "__delitem__"), location.key)
 
 
-def has_item(attempt: Attempt, reach: Reach) -> Any:
-    owner, key = reach.owner, reach.key
+def has_item(attempt: Attempt, location: Location) -> Any:
+    owner, key = location.owner, location.key
     if id(type(containers.behind(owner))) in CONTAINERS:
-        return containers.contains(attempt, reach)
+        return containers.contains(attempt, location)
     if type(owner) is frozenset and is_key(key):
         return key in owner
     if is_tuple(type(owner)) and is_comparable(attempt, key):

@@ -1,4 +1,4 @@
-"""What twins call. Each probe does what the program says once its task has stopped speculating."""
+"""What clones call. Each probe does what the program says once its task has stopped speculating."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from atomicity.core.containers import type_name
 from atomicity.core.stacks import site_of
 from atomicity.core.tasks import current
 from atomicity.core.type_info import SCALARS, info_of
-from atomicity.policies.janus.attempt import DIRECT, Attempt, Unsure, local, speculate
+from atomicity.policies.janus.attempt import Attempt, CannotSpeculate, local
 from atomicity.policies.janus.operations import ABSENT
 from atomicity.policies.janus.speculation import (
     attributes,
@@ -25,10 +25,11 @@ from atomicity.policies.janus.speculation import (
     signatures,
 )
 from atomicity.policies.janus.speculation.calls import prepare  # noqa: F401
+from atomicity.policies.janus.speculation.clones import clones
+from atomicity.policies.janus.speculation.fallback import DIRECT, speculate
 from atomicity.policies.janus.speculation.iterating import is_true, or_as_it_is
-from atomicity.policies.janus.speculation.locations import IN_PLACE, SPECIAL_NAMES, Peeked, Probe, Reach
+from atomicity.policies.janus.speculation.locations import IN_PLACE, SPECIAL_NAMES, Location, Peeked, Probe
 from atomicity.policies.janus.speculation.operators import BINARY
-from atomicity.policies.janus.speculation.twins import twins
 from atomicity.policies.janus.speculation.values import CONTAINERS, special_method
 from atomicity.policies.janus.views import CellView, DictView, View
 from atomicity.probes import entry
@@ -36,7 +37,7 @@ from atomicity.probes.attributes import Name, read_name, value_of_name
 from atomicity.sync.locks import Mutex
 
 _frame = sys._getframe
-restore, truth = twins.restore, is_true
+restore, truth = clones.restore, is_true
 
 
 def tick() -> None:
@@ -110,28 +111,28 @@ for _node, _name in SPECIAL_NAMES.items():
 _STORED = object()
 
 
-def _do(action: Callable[..., Any], reach: Reach, *more: Any) -> Any:
+def _do(action: Callable[..., Any], location: Location, *more: Any) -> Any:
     attempt = local.attempt
     if attempt is None:
         return DIRECT
-    attempt.site, attempt.last_read = reach.site, None
+    attempt.site, attempt.last_read = location.site, None
     calls_before = attempt.ticks
-    result = speculate(action, reach, *more)
+    result = speculate(action, location, *more)
     if attempt.ticks != calls_before:
         attempt.last_read = None  # it was read by a getter, which may have done more with it
     return result
 
 
-def _load(action: Callable[..., Any], reach: Reach) -> Any:
-    value = _do(action, reach)
+def _load(action: Callable[..., Any], location: Location) -> Any:
+    value = _do(action, location)
     if value is DIRECT:
-        return reach.get()
-    return _Operand(value) if reach.updates else value
+        return location.get()
+    return _Operand(value) if location.updates else value
 
 
-def _store(action: Callable[..., Any], reach: Reach, value: Any) -> None:
-    if value is not _STORED and _do(action, reach, value) is DIRECT:
-        reach.set(value)
+def _store(action: Callable[..., Any], location: Location, value: Any) -> None:
+    if value is not _STORED and _do(action, location, value) is DIRECT:
+        location.set(value)
 
 
 class _Fields(tuple[Any, ...]):
@@ -141,16 +142,16 @@ class _Fields(tuple[Any, ...]):
 
     def __getattribute__(self, name: str) -> Any:
         owner, *rest = self
-        return _load(attributes.get, Reach(owner, name, False, *rest))
+        return _load(attributes.get, Location(owner, name, False, *rest))
 
     def __setattr__(self, name: str, value: Any) -> None:
         owner, *rest = self
-        _store(attributes.put, Reach(owner, name, False, *rest), value)
+        _store(attributes.put, Location(owner, name, False, *rest), value)
 
     def __delattr__(self, name: str) -> None:
         owner, *rest = self
-        if _do(attributes.delete, reach := Reach(owner, name, False, *rest)) is DIRECT:
-            reach.delete()
+        if _do(attributes.delete, location := Location(owner, name, False, *rest)) is DIRECT:
+            location.delete()
 
 
 class _Items:
@@ -163,18 +164,18 @@ class _Items:
         self._rest = rest
 
     def __getitem__(self, key: Any) -> Any:
-        return _load(operators.get_item, Reach(self._owner, key, True, *self._rest))
+        return _load(operators.get_item, Location(self._owner, key, True, *self._rest))
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        _store(operators.put_item, Reach(self._owner, key, True, *self._rest), value)
+        _store(operators.put_item, Location(self._owner, key, True, *self._rest), value)
 
     def __delitem__(self, key: Any) -> None:
-        if _do(operators.delete_item, reach := Reach(self._owner, key, True, *self._rest)) is DIRECT:
-            reach.delete()
+        if _do(operators.delete_item, location := Location(self._owner, key, True, *self._rest)) is DIRECT:
+            location.delete()
 
     def __contains__(self, key: Any) -> Any:
-        found = _do(operators.has_item, reach := Reach(self._owner, key, True, *self._rest))
-        return reach.contains() if found is DIRECT else is_true(found)
+        found = _do(operators.has_item, location := Location(self._owner, key, True, *self._rest))
+        return location.contains() if found is DIRECT else is_true(found)
 
 
 def fields(owner: Any, probe: Probe | None, site: str, updates: bool) -> Any:
@@ -192,7 +193,7 @@ def items(owner: Any, probe: Probe | None, site: str, updates: bool) -> Any:
 def _view_of_name(attempt: Attempt, store: Any, name: str, site: str) -> View:
     is_cell = type(store) is types.CellType
     if site:
-        attempt.engine.touching(attempt, store, name)
+        attempt.engine.before_access(attempt, store, name)
     view = attempt.view(CellView if is_cell else DictView, store)
     if name not in view.names:
         prefix = site_of(site).owner if is_cell else str(store.get("__name__")).rpartition(".")[2]
@@ -200,32 +201,36 @@ def _view_of_name(attempt: Attempt, store: Any, name: str, site: str) -> View:
     return view
 
 
-class _NameRead(Reach):
-    def look(self) -> None:
+class _NameRead(Location):
+    def report_read(self) -> None:
         read_name(current(), self.owner, self.site, None)
 
 
-class _NameStore(Reach):
-    def get_unseen(self) -> Any:
+class _NameStore(Location):
+    def get_unprobed(self) -> Any:
         return value_of_name(self.owner, site_of(self.site).name, None)
 
 
-def _get_name(attempt: Attempt, reach: Reach, name: str) -> Any:
-    if attempt.owns(reach.owner):
-        value = value_of_name(reach.owner, name, ABSENT)
+def _get_name(attempt: Attempt, location: Location, name: str) -> Any:
+    if attempt.owns(location.owner):
+        value = value_of_name(location.owner, name, ABSENT)
     else:
-        value = locations.read(attempt, _view_of_name(attempt, reach.owner, name, reach.site), name, reach)
+        value = locations.read(
+            attempt, _view_of_name(attempt, location.owner, name, location.site), name, location
+        )
     if value is ABSENT:
-        raise Unsure("")  # a builtin, or a NameError
+        raise CannotSpeculate("")  # a builtin, or a NameError
     return value
 
 
-def _put_name(attempt: Attempt, reach: Reach, value: Any) -> None:
-    name = site_of(reach.site).name
-    if attempt.owns(reach.owner):
-        reach.owner.cell_contents = value
+def _put_name(attempt: Attempt, location: Location, value: Any) -> None:
+    name = site_of(location.site).name
+    if attempt.owns(location.owner):
+        location.owner.cell_contents = value
     else:
-        locations.write(attempt, _view_of_name(attempt, reach.owner, name, reach.site), name, reach, value)
+        locations.write(
+            attempt, _view_of_name(attempt, location.owner, name, location.site), name, location, value
+        )
 
 
 def _load_name(store: Any, name: str, site: str) -> tuple[Any] | None:
@@ -240,7 +245,7 @@ def load_global(name: str, site: str) -> tuple[Any] | None:
     namespace = _frame(1).f_globals
     # Most globals are functions, modules and constants, which are read again and again.
     view = attempt.views.get((id(namespace), DictView))
-    last = view.last.get(name) if view is not None and not (site and attempt.engine.is_observed) else None
+    last = view.last.get(name) if view is not None and not (site and attempt.engine.feeds_detector) else None
     if last is not None and last.name == "get" and last.result is not ABSENT:
         attempt.last_read = None
         return (last.result,)
@@ -252,18 +257,21 @@ def load_cell(name: str, site: str, closure: Any) -> tuple[Any] | None:
 
 
 class _Name:
-    __slots__ = ("_reach",)
+    __slots__ = ("_location",)
 
-    def __init__(self, reach: Reach) -> None:
-        self._reach = reach
+    def __init__(self, location: Location) -> None:
+        self._location = location
 
     @property
     def value(self) -> Any:
-        return _load(lambda attempt, reach: _get_name(attempt, reach, site_of(reach.site).name), self._reach)
+        return _load(
+            lambda attempt, location: _get_name(attempt, location, site_of(location.site).name),
+            self._location,
+        )
 
     @value.setter
     def value(self, new: Any) -> None:
-        _store(_put_name, self._reach, new)
+        _store(_put_name, self._location, new)
 
 
 def name(closure: Any, site: str, updates: bool) -> Any:
@@ -324,20 +332,20 @@ def unbox(value: Any) -> Any:
 
 
 def _observe_read(probe: Probe, value: Any, site: str) -> None:
-    stand_in = probe(value, site)
+    proxy = probe(value, site)
     if probe is entry.size:
-        len(stand_in)
+        len(proxy)
 
 
 def reading(value: Any, probe: Probe, site: str) -> Any:
-    """For the observer's probes that only announce a use of all of `value`."""
+    """For the race detector's probes that only announce a use of all of `value`."""
     attempt = local.attempt
     if attempt is None:
         return probe(value, site)
     container = containers.behind(value)
     if id(type(container)) in CONTAINERS:
         attempt.site = site
-        attempt.show(container, None, _observe_read, probe, value, site)
+        attempt.record_read(container, None, _observe_read, probe, value, site)
     elif id(type(value)) not in SCALARS and info_of(value).container and not attempt.owns(value):
         attempt.become_irrevocable(f"a use of all of a {type_name(type(value))}")
         return probe(value, site)
@@ -356,7 +364,7 @@ def reflect(site: str, owner: Any, *rest: Any) -> tuple[Any, ...]:
     attempt, builtin = local.attempt, site_of(site).name
     if attempt is not None and builtin in ("getattr", "hasattr") and type(rest[0]) is str:
         attempt.site = site
-        attempt.show(owner, rest[0], entry.reflect, site, owner, rest[0])
+        attempt.record_read(owner, rest[0], entry.reflect, site, owner, rest[0])
         return owner, *rest
     effect(f"{builtin}()")
     return entry.reflect(site, owner, *rest)
@@ -377,7 +385,7 @@ def unpack(shape: Any, value: Any) -> Any:
 
 
 class _Manager:
-    """A context manager of the program's, entered and left through its twins."""
+    """A context manager of the program's, entered and left through its clones."""
 
     def __init__(self, enter: Any, leave: Any) -> None:
         self._enter = enter
@@ -395,10 +403,10 @@ def _managed(attempt: Attempt, value: Any) -> Any:
     if issubclass(type(value), Mutex):
         if attempt.engine.run.elides_locks and value.is_own and not value.is_wrapped:
             return contextlib.nullcontext(True)
-        raise Unsure(f"taking {value.label}")
+        raise CannotSpeculate(f"taking {value.label}")
     enter, leave = special_method(value, "__enter__"), special_method(value, "__exit__")
-    if enter is None or leave is None or twins.of(enter.__func__) is None:
-        raise Unsure(f"`with` on an object of type {type_name(type(value))}")
+    if enter is None or leave is None or clones.of(enter.__func__) is None:
+        raise CannotSpeculate(f"`with` on an object of type {type_name(type(value))}")
     return _Manager(enter, leave)
 
 
@@ -406,5 +414,5 @@ def manager(value: Any) -> Any:
     return or_as_it_is(_managed, value)
 
 
-# Twins reach this module through the global that all instrumented code has.
+# Clones reach this module through the global that all instrumented code has.
 setattr(entry, "janus", sys.modules[__name__])  # noqa: B010

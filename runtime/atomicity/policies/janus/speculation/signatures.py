@@ -14,7 +14,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from atomicity.core.type_info import SCALARS
-from atomicity.policies.janus.attempt import Attempt, Unsure, local
+from atomicity.policies.janus.attempt import Attempt, CannotSpeculate, local
 from atomicity.policies.janus.speculation import containers
 from atomicity.policies.janus.speculation.iterating import is_true, iterable, or_as_it_is
 from atomicity.policies.janus.speculation.operators import readable
@@ -37,13 +37,13 @@ def untouched(attempt: Attempt, value: Any) -> Any:
 
 def plain(attempt: Attempt, value: Any) -> Any:
     if not is_plain(attempt, value):
-        raise Unsure(f"code outside the program that is given {a_value(value)}")
+        raise CannotSpeculate(f"code outside the program that is given {a_value(value)}")
     return value
 
 
 def key(attempt: Attempt, value: Any) -> Any:
     if not is_key(value):
-        raise Unsure(f"hashing {a_value(value)}")
+        raise CannotSpeculate(f"hashing {a_value(value)}")
     return value
 
 
@@ -87,14 +87,14 @@ def _ordered_plain_items(attempt: Attempt, value: Any) -> Any:
 
 def mapping(attempt: Attempt, value: Any) -> Any:
     if id(type(value)) not in MAPPINGS:
-        raise Unsure(f"reading {a_value(value)} as a mapping")
+        raise CannotSpeculate(f"reading {a_value(value)} as a mapping")
     return containers.private(attempt, value)
 
 
 def _mapping_or(treatment: Treatment) -> Treatment:
     def treat(attempt: Attempt, value: Any) -> Any:
         if id(type(value)) not in MAPPINGS and hasattr(type(value), "keys"):
-            raise Unsure(f"reading {a_value(value)} as a mapping")
+            raise CannotSpeculate(f"reading {a_value(value)} as a mapping")
         return (mapping if id(type(value)) in MAPPINGS else treatment)(attempt, value)
 
     return treat
@@ -169,17 +169,8 @@ _FUNCTIONS: dict[Any, Signature] = {
 _BY_ADDRESS = {id(function): signature for function, signature in _FUNCTIONS.items()}
 _KEYED = Signature([key, untouched])
 _FREE = Signature([plain, untouched])
-_OWN_METHODS = {
-    **dict.fromkeys(["get", "setdefault", "pop", "add", "discard", "move_to_end"], _KEYED),
-    **dict.fromkeys(["append", "appendleft"], Signature([untouched])),
-    **dict.fromkeys(["extend", "extendleft"], Signature([elements])),
-    **dict.fromkeys("insert clear copy popleft popitem reverse rotate keys values items".split(), _FREE),
-    **dict.fromkeys(
-        "union intersection difference symmetric_difference issubset issuperset isdisjoint difference_update "
-        "intersection_update symmetric_difference_update".split(),
-        Signature([keys]),
-    ),
-}
+# They compare or add the container's items, which may run the program's code.
+_USES_ITEMS = frozenset({"sort", "most_common", "total", "elements", "subtract"})
 
 
 def of_function(function: Any, arguments: Sequence[Any], keywords: Mapping[str, Any]) -> Signature | None:
@@ -204,10 +195,18 @@ def of_own_method(
             if cls is set
             else _BUILDING
         )
-    if name in _OWN_METHODS:
-        return _OWN_METHODS[name]
-    if name in ("remove", "index", "count") and (cls is set or all(map(is_key, container))):
-        return Signature([key])
+    operation = containers.operation_of(container, name)
+    if operation is not None and name not in _USES_ITEMS:
+        if operation.keyed:
+            return _KEYED
+        if cls is set:  # its other methods take iterables, or nothing
+            return Signature([keys])
+        if operation.value_at == 0:
+            return Signature([elements if name.startswith("extend") else untouched])
+        if not operation.searches:
+            return _FREE
+        if all(map(is_key, container)):
+            return Signature([key])
     is_keyed_sort = name == "sort" and keywords.get("key") is not None
     return STRICT if is_keyed_sort or is_plain(attempt, container) else None
 

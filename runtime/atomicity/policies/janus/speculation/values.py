@@ -83,11 +83,11 @@ def are_keys(values: Any) -> bool:
 
 
 def is_plain(attempt: Attempt, value: Any, depth: int = 0) -> bool:
-    """Whether all of it can be read without meeting shared state or the program's code."""
+    """Whether all of it can be read without pair shared state or the program's code."""
     cls = type(value)
     if id(cls) in FROZEN:
         return True
-    if depth > _DEEPEST or attempt.wants_out:
+    if depth > _DEEPEST or attempt.wants_irrevocability:
         return False
     if cls is slice:
         value = value.start, value.stop, value.step

@@ -1,4 +1,4 @@
-"""Finds the twin of a function. A module's twins are compiled when a task first calls into it."""
+"""Finds the transactional clone of a function. A module's clones are compiled at the first call into it."""
 
 from __future__ import annotations
 
@@ -12,41 +12,41 @@ from atomicity.core.stacks import PROBES
 from atomicity.instrument.compiling import compile_module
 from atomicity.instrument.loader import Loaded, finder
 from atomicity.instrument.rewriter import Rewriter
-from atomicity.policies.janus.preparing import preparing
-from atomicity.policies.janus.speculation.rewriter import twin_rewriter
+from atomicity.policies.janus.speculation.rewriter import clone_rewriter
+from atomicity.policies.janus.warmup import warmup
 
 _ASYNCHRONOUS = inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR | inspect.CO_ITERABLE_COROUTINE
 
 
-class Twins:
+class Clones:
     def __init__(self) -> None:
         # By the address of one code object: that object, which keeps the address, and its counterpart.
-        self._twins: dict[int, tuple[CodeType, CodeType | None]] = {}
+        self._clones: dict[int, tuple[CodeType, CodeType | None]] = {}
         self._originals: dict[int, tuple[CodeType, CodeType]] = {}
         self._by_value: dict[tuple[str, CodeType], CodeType] = {}
 
     def of(self, function: FunctionType) -> FunctionType | None:
         """None if the function is not instrumented, or is a coroutine."""
         code = function.__code__
-        entry = self._twins.get(id(code)) or self._find(code)
+        entry = self._clones.get(id(code)) or self._find(code)
         if entry is None or entry[1] is None:
             return None
-        twin = FunctionType(
+        clone = FunctionType(
             entry[1], function.__globals__, function.__name__, function.__defaults__, function.__closure__
         )
-        twin.__kwdefaults__, twin.__qualname__ = function.__kwdefaults__, function.__qualname__
-        return twin
+        clone.__kwdefaults__, clone.__qualname__ = function.__kwdefaults__, function.__qualname__
+        return clone
 
     def compile_for_stack(self) -> None:
         """For a task that has just started another, so that the two lose the same time to compiling."""
         frame: FrameType | None = sys._getframe(1)
         while frame is not None:
-            if id(frame.f_code) not in self._twins and PROBES in frame.f_globals:
+            if id(frame.f_code) not in self._clones and PROBES in frame.f_globals:
                 self._find(frame.f_code)
             frame = frame.f_back
 
     def restore(self, function: FunctionType) -> FunctionType:
-        """A function that a twin has just made may outlive the attempt, so it gets the ordinary code."""
+        """A function that a clone has just made may outlive the attempt, so it gets the ordinary code."""
         entry = self._originals.get(id(function.__code__))
         if entry is not None:
             function.__code__ = entry[1]
@@ -56,45 +56,45 @@ class Twins:
         module, rewriter = finder.loaded.get(code.co_filename), finder.rewriter
         if module is None or rewriter not in module.code:
             return None
-        with preparing:
-            if id(module.code[rewriter]) not in self._twins:
+        with warmup:
+            if id(module.code[rewriter]) not in self._clones:
                 self._compile(module, rewriter)
         # An earlier import of the same source made equal code.
-        return self._twins.setdefault(id(code), (code, self._by_value.get((code.co_filename, code))))
+        return self._clones.setdefault(id(code), (code, self._by_value.get((code.co_filename, code))))
 
     def _compile(self, module: Loaded, rewriter: type[Rewriter]) -> None:
         code, complaints, *_ = compile_module(
             module.source,
             module.path,
-            twin_rewriter(rewriter),
+            clone_rewriter(rewriter),
             preparation=module.preparation,
             cache_folder=finder.cache_folder,
             is_script=module.is_script,
         )
         fresh = [complaint for complaint in complaints if complaint not in finder.complaints]
-        twins = {_identity(twin): twin for twin in _nested(code) if _is_twin(twin)}
+        clones = {_identity(clone): clone for clone in _nested(code) if _is_clone(clone)}
         finder.complaints += [f"JANUS cannot speculate in it, since {complaint}" for complaint in fresh]
-        self._twins.update({id(twin): (twin, twin) for twin in twins.values()})
+        self._clones.update({id(clone): (clone, clone) for clone in clones.values()})
         top = module.code[rewriter]
         for original in _nested(top):
             identity = _identity(original)
-            twin = None if identity is None else twins.get(identity)
-            if twin is None and _only_returns_a_constant(original):
-                twin = original
-            self._twins[id(original)] = original, twin
-            if twin is not None:
-                self._originals[id(twin)] = twin, original
-                self._by_value[module.path, original] = twin
-        self._twins[id(top)] = top, None
+            clone = None if identity is None else clones.get(identity)
+            if clone is None and _only_returns_a_constant(original):
+                clone = original
+            self._clones[id(original)] = original, clone
+            if clone is not None:
+                self._originals[id(clone)] = clone, original
+                self._by_value[module.path, original] = clone
+        self._clones[id(top)] = top, None
 
 
-def _is_twin(code: CodeType) -> bool:
-    """Code that could not be rewritten comes back plain, and must never pass for a twin."""
+def _is_clone(code: CodeType) -> bool:
+    """Code that could not be rewritten comes back plain, and must never pass for a clone."""
     return {PROBES, "janus"} <= {*code.co_names} and not code.co_flags & _ASYNCHRONOUS
 
 
 def _only_returns_a_constant(code: CodeType) -> bool:
-    """Such a lambda has no position to be known by, and needs no twin."""
+    """Such a lambda has no position to be known by, and needs no clone."""
     return [each.opname for each in dis.get_instructions(code)] == ["RESUME", "RETURN_CONST"]
 
 
@@ -118,4 +118,4 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
             yield from _nested(value)
 
 
-twins = Twins()
+clones = Clones()

@@ -1,4 +1,4 @@
-"""Tells a sleep between two rounds of a `while` loop, which lets others work, from one within an update."""
+"""Tells a sleep between two iterations of a `while` loop, which yields, from one within an update."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from atomicity.core.stacks import user_frame
 from atomicity.instrument.loader import finder
 
 
-def is_between_rounds() -> bool:
+def is_between_iterations() -> bool:
     """For the call that the program is making now."""
     frame = user_frame()
     module = finder.loaded.get(frame.f_code.co_filename)

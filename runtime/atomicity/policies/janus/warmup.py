@@ -1,4 +1,4 @@
-"""Time spent once, on compiling twins and on solving. The program's waits are lengthened by it."""
+"""Warm-up: time spent once, on compiling clones and on solving. It extends the program's waits."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from atomicity.core.delay import tool_delay
 from atomicity.core.tasks import current
 
 
-class _Preparing:
-    """One task prepares at a time, which also keeps two from doing the same work."""
+class _Warmup:
+    """One task warms up at a time, which also keeps two from doing the same work."""
 
     def __init__(self) -> None:
         self.seconds = self._began = 0.0
@@ -22,7 +22,7 @@ class _Preparing:
 
     def __enter__(self) -> None:
         tool_delay.__enter__()
-        current().ignoring += 1  # a finalizer must not wait for the turn in here
+        current().ignoring += 1  # a finalizer must not wait for the commit lock in here
         self._mutex.acquire()
         self.depth += 1
         if self.depth == 1:
@@ -37,6 +37,6 @@ class _Preparing:
         tool_delay.__exit__()
 
 
-preparing = _Preparing()
+warmup = _Warmup()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=preparing.reset)
+    os.register_at_fork(after_in_child=warmup.reset)

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 from atomicity.core import real, tasks
 from atomicity.core.tasks import SyncClock, Wait
-from atomicity.policies.janus.attempt import local
+from atomicity.policies.janus.attempt import Transaction, local
+from atomicity.policies.janus.commit_lock import UNORDERED, Abort
 from atomicity.policies.janus.engine import Engine
-from atomicity.policies.janus.turn import Abort, Member, Watch
+from atomicity.sync import wait_for
+from atomicity.sync.stalls import Steady, Watch
 
 if TYPE_CHECKING:
     from atomicity.core.run import Run
@@ -29,7 +31,7 @@ class Worker(threading.Thread):
     """Its body is no transaction itself."""
 
 
-class Batch(Engine):
+class DoParallel(Engine):
     def __init__(self, run: Run, tasks: Sequence[Callable[[], Any]], ordered: bool, detection: str | None):
         super().__init__(run, is_ordered=ordered, detection=detection)
         self.results: list[Any] = [None] * len(tasks)
@@ -38,11 +40,12 @@ class Batch(Engine):
         self._error: BaseException | None = None
         # Commits order the tasks as the program's own synchronization would, so they do not race.
         self._commits = SyncClock()
+        self._steady = Steady[object](None)
 
     def execute(self, threads: int, trains: bool) -> None:
         if trains:
             self.start_training()
-        self.run.events.append(self.tally)
+        self.run.events.append(self.stats)
         count = min(threads, len(self._tasks))
         workers = [Worker(target=self._work, name=f"janus-{number}", daemon=True) for number in range(count)]
         try:
@@ -51,7 +54,7 @@ class Batch(Engine):
             for worker in workers:
                 worker.join()
         finally:
-            self.turn.cancel()
+            self.lock.cancel()
         error, self._error = self._error, None
         if error is not None:
             raise error
@@ -59,61 +62,55 @@ class Batch(Engine):
 
     def _work(self) -> None:
         task = tasks.current()
-        while not self.turn.is_cancelled:
-            with self.turn.mutex:
+        while not self.lock.is_cancelled:
+            with self.lock.mutex:
                 number = next(self._numbers)
             if number >= len(self._tasks):
                 return
-            member = local.member = Member(self, task, number if self.rules.is_ordered else -1)
+            transaction = local.transaction = Transaction(
+                self, task, number if self.options.is_ordered else UNORDERED
+            )
             try:
-                self.results[number] = self.transact(member, self._tasks[number])
+                self.results[number] = self.run_task(transaction, self._tasks[number])
             except Abort:
                 return
             except BaseException as error:
                 # As in a loop: what it did before raising stays, and no later task takes effect.
                 self._error = self._error or error
-                self.turn.cancel()
+                self.lock.cancel()
             finally:
-                local.member = None
+                local.transaction = None
             self._commits.release(task)
-            self.conclude(member)
+            self.end(transaction)
 
-    def take_turn(self, member: Member) -> None:
-        self.turn.take(member, while_cancelled=False)
-        self._commits.acquire(member.task)
+    def acquire_lock(self, transaction: Transaction) -> None:
+        self.lock.acquire(transaction, to_commit=transaction.attempt is not None, while_cancelled=False)
+        self._commits.acquire(transaction.task)
 
-    def run_directly(self, member: Member) -> None:
-        self.take_turn(member)
-        super().run_directly(member)
+    def run_directly(self, transaction: Transaction) -> None:
+        self.acquire_lock(transaction)
+        super().run_directly(transaction)
 
-    def should_yield(self, watch: Watch) -> bool:
+    def should_preempt(self, holder: Transaction, watch: Watch) -> bool:
         """Only to end a wait that none but a later task can end, which in sequence would last for ever."""
-        wait, now = watch.holder.parked, real.monotonic()
-        if wait is None or wait.kind == "sleep":
+        wait = holder.task.waiting
+        if wait is None or wait.kind in ("sleep", "policy"):
             return False
         patience = _AT_A_BARRIER if wait.kind == "barrier" else _WHILE_OTHERS_MOVE
-        if now - max(watch.began, wait.began) < patience and _can_others_move(watch.holder.task):
-            watch.active = now
-            return False
-        limit = _WHEN_STUCK_AGAIN if self.tally.counts["broken"] else _WHEN_STUCK
-        if now - max(watch.active, wait.began) < (limit if wait.timeout is None else _WHEN_TIMED):
-            return False
-        self.tally.counts["broken"] += 1
-        self.tally.notice("a task of janus.run() waited for another, so it was not atomic across that wait")
+        if real.monotonic() - wait.began < patience:
+            others = wait_for.all_blocked(_never_times_out, but=holder.task)
+            seconds = self._steady.seconds((wait, others))
+            limit = _WHEN_STUCK_AGAIN if self.stats.counts["broken"] else _WHEN_STUCK
+            if not others or seconds is None or seconds < (limit if wait.timeout is None else _WHEN_TIMED):
+                return False
+        self.stats.counts["broken"] += 1
+        self.stats.notice("a task of janus.run() waited for another, so it was not atomic across that wait")
         return True
 
-    def resumed(self, member: Member, wait: Wait) -> None:
-        member.parked = None
-        if member.attempt is None and self.turn.holder is not member:
-            self.turn.take(member)
+    def resumed(self, transaction: Transaction) -> None:
+        if transaction.attempt is None and self.lock.holder is not transaction:
+            self.lock.acquire(transaction)
 
 
-def _can_others_move(holder: tasks.Task) -> bool:
-    live = [task for task in tasks.live.copy() if task.kind != "tool"]
-    busy = {task.ident for task in live if task.kind == "job"}
-    waits = [
-        task.waiting
-        for task in live
-        if task is not holder and not (task.kind == "worker" and task.ident in busy)
-    ]
-    return any(wait is None or wait.timeout is not None for wait in waits)
+def _never_times_out(wait: Wait) -> bool:
+    return wait.timeout is None
