@@ -58,7 +58,7 @@ def run_editor(command, home):
     )
 
 
-@pytest.mark.skipif(not shutil.which("nvim"), reason="needs Neovim; run tests/front/install_tools.sh")
+@pytest.mark.skipif(not shutil.which("nvim"), reason="needs Neovim; run .ci/install-tools")
 def test_neovim(project, tmp_path):
     (tmp_path / "session.lua").write_text(snippet("lua") + NEOVIM_SESSION, "utf-8")
     done = run_editor(["nvim", "--headless", "--clean", "-n", "+luafile ../session.lua", "+qa!"], tmp_path)
@@ -71,19 +71,19 @@ def test_neovim(project, tmp_path):
     }
 
 
-@pytest.mark.skipif(not shutil.which("emacs"), reason="needs Emacs; run tests/front/install_tools.sh")
+@pytest.mark.skipif(not shutil.which("emacs"), reason="needs Emacs; run .ci/install-tools")
 def test_emacs(project, tmp_path):
     load = "(package-initialize) (unless (require 'eglot nil t) (kill-emacs 77))\n"
     (tmp_path / "session.el").write_text(load + snippet("elisp") + EMACS_SESSION)
     done = run_editor(["emacs", "--batch", "--load", "../session.el"], tmp_path)
     if done.returncode == 77:
-        pytest.skip("needs Eglot")
+        pytest.skip("needs Eglot; run .ci/install-tools")
     assert done.stdout == "10", done.stderr
 
 
 @pytest.mark.skipif(
-    not (shutil.which("npm") and os.environ.get("ATOMICITY_TEST_NPM")),
-    reason="downloads packages; needs npm and ATOMICITY_TEST_NPM=1",
+    not (shutil.which("npm") and os.environ.get("ATOMICITY_TEST_EVERYTHING")),
+    reason="downloads packages, so it needs ATOMICITY_TEST_EVERYTHING=1 and npm; run .ci/install-tools",
 )
 @pytest.mark.timeout(600)
 def test_the_extension_packs(tmp_path):

@@ -205,7 +205,7 @@ def test_the_actions_check_step(branch):
     assert len(json.loads((branch / "out.sarif").read_text())["runs"][0]["results"]) == 1
 
 
-@pytest.mark.skipif(not find_spec("pre_commit"), reason="needs pre-commit")
+@pytest.mark.skipif(not find_spec("pre_commit"), reason="needs pre-commit; run make install")
 def test_the_pre_commit_hook(project, tmp_path):
     (hook,) = yaml.safe_load((REPOSITORY / ".pre-commit-hooks.yaml").read_text())
     # The hook as published, but on the installed command, so that no package is fetched.

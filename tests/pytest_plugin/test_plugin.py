@@ -248,7 +248,7 @@ def test_beside_unittest_doctest_mock_fork_and_other_plugins(project):
     write(project, {"test_bank.py": tests})
     options = ["--atomicity=mama", "--doctest-modules", "--timeout=60", "--timeout-method=thread"]
     plugins = ["pytest_timeout", "pytest_asyncio.plugin"]
-    finished = run_pytest(project, *options, plugins=plugins, PYTHONPATH=str(ROOT / ".venv/async-plugins"))
+    finished = run_pytest(project, *options, plugins=plugins, PYTHONPATH=f"{sys.prefix}/async-plugins")
     assert "7 passed" in finished.output, finished.output
     assert (finished.rules, finished.report["problems"]) == (["lost-update"], [])
 

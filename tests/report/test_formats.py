@@ -217,7 +217,7 @@ def test_sarif_makes_no_link_or_placeholder_of_users_text(awkward, view):
     assert not run["invocations"][0]["executionSuccessful"]
 
 
-@pytest.mark.skipif(not SARIF_SCHEMA.exists(), reason="needs the schema; run tests/front/install_tools.sh")
+@pytest.mark.skipif(not SARIF_SCHEMA.exists(), reason="needs the schema; run .ci/install-tools")
 def test_sarif_is_valid_against_the_schema(awkward, view):
     twins = replace(witnessed(), stacks=witnessed().stacks * 2, related=(Place("/abs/a.py", 0, 0),) * 2)
     awkward.findings += [twins, static(fix=Fix("advice only"))]

@@ -56,7 +56,7 @@ onload = () => {
 </script>"""
 
 
-@pytest.mark.skipif(BROWSER is None, reason="needs Chromium; run tests/front/install_tools.sh")
+@pytest.mark.skipif(BROWSER is None, reason="needs Chromium; run .ci/install-tools")
 def test_the_page_filters_shades_and_draws(settings, tmp_path):
     first = witnessed("<img src=x>")
     leak = static(rule="lock-leak", message="a needle")
