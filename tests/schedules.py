@@ -1,6 +1,5 @@
 """Forces a schedule by means that the runtime cannot see, so that it orders nothing for the observer."""
 
-import _thread
 import threading
 
 from atomicity.core import real
@@ -12,7 +11,7 @@ class Gate:
     """Like an event. Under MAMA a wait here looks like a call that blocks outside Python."""
 
     def __init__(self):
-        self._lock = _thread.allocate_lock()
+        self._lock = real.allocate_lock()
         self._lock.acquire()
 
     def open(self):

@@ -5,6 +5,8 @@ import time
 
 allocate_lock = _thread.allocate_lock
 allocate_rlock = _thread.RLock
+LockType = _thread.LockType
+RLockType = _thread.RLock
 get_ident = _thread.get_ident
 monotonic = time.monotonic
 wall_clock = time.time

@@ -24,6 +24,7 @@ COMMON_SETTINGS: dict[str, Any] = {
     "seed": 0,
     "max-accesses": 100_000,
 }
+_SOON = 1.0
 
 
 class _EveryName:
@@ -69,7 +70,8 @@ class Run:
         self.counts: Counter[str] = Counter()
         self.places: dict[str, set[tuple[str, int]]] = {}
         self.failures: list[str] = []
-        self.task_count = 0
+        self._new_tasks = 0
+        self._older_at_work: set[Task] = set()
         self.thread_numbers = itertools.count(1)
         self.lock_uses = 0
         self.began = real.monotonic()
@@ -85,11 +87,17 @@ class Run:
         self.policy = Policy()
         self.on = False
         self.main = tasks.become_main()
+        self._older = {task for task in list(tasks.live) if task is not self.main}
         self.hint_source = hints
         self._hints_by_path: dict[str, Hints] = {}
         self._unjoined: dict[Task, None] = {}
         self._randoms: dict[Task, random.Random] = {}
         self._ordinals: dict[Task, int] = {}
+
+    @property
+    def task_count(self) -> int:
+        """The tasks besides the main one. An older task counts only if it has made an access."""
+        return self._new_tasks + len(self._older_at_work)
 
     def deactivate(self) -> None:
         state.run = None
@@ -101,9 +109,11 @@ class Run:
         self._watch()
         self.reset_tasks()
         self._switch(self.policy.always_on)
+        soon = real.monotonic() + _SOON
         for task in list(tasks.live):
-            # One that is blocked for good, such as an idle worker, shows up if it ever wakes.
-            if task.waiting is None or task.waiting.timeout is not None:
+            # One that is blocked for long, such as an idle worker, shows up if it wakes.
+            wait = task.waiting
+            if wait is None or (wait.timeout is not None and wait.began + wait.timeout < soon):
                 self.saw(task)
 
     def _watch(self) -> None:
@@ -123,7 +133,9 @@ class Run:
         self.on = on and not self.disengaged
         state.switch(self.on)
 
-    def recorded_one(self) -> None:
+    def recorded_one(self, task: Task) -> None:
+        if task in self._older:
+            self._older_at_work.add(task)
         limit = self.settings["max-accesses"]
         if limit and self.races.recorded >= limit and self.scheduler is None and self.observes:
             self.observes = False
@@ -144,7 +156,7 @@ class Run:
             self._unjoined[task] = None
             if self.delay_probability:
                 self._ordinals.setdefault(task, len(self._ordinals) + 1)
-            self.task_count += task.kind != "worker"
+            self._new_tasks += task.kind != "worker" and task not in self._older
             self._switch(True)
 
     def joined(self, task: Task) -> None:

@@ -117,7 +117,7 @@ class Task(records.Task):
         "budget", "children", "clock", "clock_is_shared", "clock_under", "context", "ended", "epoch",
         "exclusive", "final", "holds", "ignoring", "job", "last_access_epoch", "log", "loop_tests",
         "pending_read", "policy_state", "reason", "scheduler_state", "sleeps", "slot", "stamp", "standing_at",
-        "steps", "sync_count", "waiting",
+        "steps", "sync_count", "waiting", "withheld",
     )  # fmt: skip
 
     def __init__(self, name: str, kind: TaskKind, started_at: Stack | None = None) -> None:
@@ -130,6 +130,8 @@ class Task(records.Task):
         self.clock_under: dict[Lock, VectorClock] = {}
         # Reused until the task records an access or its clock grows; None when a new one is due.
         self.stamp: Timestamp | None = None
+        # Of an event loop: the older clock entries that its releases pass on in place of its own.
+        self.withheld: Callable[[], VectorClock] | None = None
         self.last_access_epoch = 0
         self.sync_count = 0  # counts synchronizations
         self.children: deque[Task] | None = None
@@ -204,7 +206,10 @@ class Task(records.Task):
         self.sync_count += 1
         self.exclusive = Exclusive(self)
         self.refresh()
-        return self.now()
+        stamp = self.now()
+        if self.withheld is not None and (entries := self.withheld()):
+            return Timestamp(stamp.slot, stamp.epoch, stamp.clock | entries)
+        return stamp
 
     def acquire(self, *stamps: Timestamp) -> None:
         """The acquire half of a synchronization."""
@@ -217,17 +222,18 @@ class Task(records.Task):
 
     def fork(self, name: str, kind: TaskKind, started_at: Stack | None) -> Task:
         """A new task, ordered after all that this one has done."""
+        stamp = self.release()
         child = Task(name, kind, started_at)
         if self.children is None:
             self.children = deque(maxlen=16)
         for elder in tuple(self.children):
             # Carrying on a finished child's slot keeps clocks short however many tasks come and go.
-            if elder.ended and self.happens_after(elder.slot, max(elder.last_access_epoch, 1)):
+            if elder.ended and stamp.clock.get(elder.slot, 0) >= max(elder.last_access_epoch, 1):
                 self.children.remove(elder)
                 child.slot, child.epoch = elder.slot, elder.epoch + 1
                 break
         self.children.append(child)
-        child.join_clock(self.release())
+        child.join_clock(stamp)
         return child
 
 

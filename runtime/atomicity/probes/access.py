@@ -89,7 +89,7 @@ def _slow_path(
             fast_path.clear()
     elif entry not in fast_path:
         run.races.record(task, site, variable, operation, owner, key, new)
-        run.recorded_one()
+        run.recorded_one(task)
         if task.budget[site.key] < FULLY_RECORDED:
             cacheable, entry = False, None  # type: ignore[assignment]
         elif len(fast_path) > _MOST_FAST_PATHS:

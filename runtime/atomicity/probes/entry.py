@@ -6,7 +6,6 @@ covers nearly every access: the object is the task's own, or the task has made t
 
 from __future__ import annotations
 
-import _thread
 import builtins
 import contextlib
 import importlib.util
@@ -15,7 +14,7 @@ import types
 from collections.abc import Callable, Container
 from typing import Any
 
-from atomicity.core import containers, shadow_memory
+from atomicity.core import containers, real, shadow_memory
 from atomicity.core.run import state
 from atomicity.core.shadow_memory import UNKNOWN, Shadow, shadows
 from atomicity.core.stacks import PROBES, site_of
@@ -84,7 +83,7 @@ def method(owner: Any, site: str) -> Any:
         return proxy_for(owner, site, kind.operations)
     if info.cls is super:
         return through_super(owner, site)
-    if info.cls is _thread.LockType or info.cls is _thread.RLock:
+    if info.cls is real.LockType or info.cls is real.RLockType:
         return locks.adopt(owner)
     return read(owner, site)
 
@@ -303,7 +302,7 @@ def enter(manager: Any) -> Any:
     cls = type(manager)
     if cls is _Lock or cls is _RLock:
         return manager
-    if cls is _thread.LockType or cls is _thread.RLock:
+    if cls is real.LockType or cls is real.RLockType:
         return locks.adopt(manager)
     return opaque_locks.entering(manager) if on else manager
 

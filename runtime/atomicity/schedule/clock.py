@@ -8,7 +8,7 @@ import types
 from collections.abc import Callable
 from typing import Any
 
-from atomicity.sync.locks import is_tool
+from atomicity.sync.lock_factories import is_tool
 
 SECOND = 1_000_000_000
 # What one reading of a clock takes.

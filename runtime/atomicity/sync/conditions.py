@@ -65,6 +65,8 @@ def _initialize(original: Any, condition: Any, *arguments: Any, **keywords: Any)
     original(condition, *arguments, **keywords)
     if issubclass(type(condition._lock), Mutex):
         condition._lock.is_wrapped = True
+        if condition._lock.orders:  # a library's, whose waiters may find their condition true at once
+            condition._lock.order_every_use()
 
 
 @around(threading.Condition, "wait")

@@ -13,7 +13,7 @@ from atomicity.sync import waiting
 from atomicity.sync.conditions import WaitReason
 from atomicity.sync.patching import around, existing_state, set_state, state_of
 from atomicity.sync.signals import INTERNAL
-from atomicity.sync.threads import begin_task, body_of, create_task, end_task
+from atomicity.sync.threads import begin_job, body_of, create_task, end_job
 from atomicity_model.tasks import Timestamp
 
 
@@ -27,9 +27,9 @@ class _Outcome(SyncClock):
 
 
 class _Job:
-    def __init__(self, task: Task, in_turn: bool) -> None:
+    def __init__(self, task: Task, is_serial: bool) -> None:
         self.task = task
-        self.in_turn = in_turn  # the executor has one worker, so its jobs never overlap
+        self.is_serial = is_serial  # the executor has one worker, so its jobs never overlap
 
 
 @around(ThreadPoolExecutor, "submit")
@@ -69,18 +69,14 @@ def _run(original: Any, item: Any, /, *arguments: Any) -> None:
         return
     worker, task = current(), job.task
     start: Timestamp = vars(local).get(_BEFORE_JOBS) or vars(local).setdefault(_BEFORE_JOBS, worker.release())
-    task.join_clock(worker.release() if job.in_turn else start)
-    worker.job = task
+    task.join_clock(worker.release() if job.is_serial else start)
     try:
-        begin_task(task)
+        begin_job(task)
         if hasattr(item, "fn"):
             item.fn = body_of(task, item.fn)
         original(item, *arguments)
     finally:
-        end_task(task)
-        local.task, worker.job = worker, None
-        if task.final is not None:
-            worker.join_clock(task.final)
+        end_job(worker)
 
 
 @around(Future, "set_result", "set_exception", "cancel")

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import _thread
-import functools
 import sys
 import threading
 from types import FrameType
@@ -11,36 +9,27 @@ from typing import Any
 
 from atomicity.core import real
 from atomicity.core.run import Run, state
-from atomicity.core.stacks import PROBES, capture_stack, user_frame
+from atomicity.core.stacks import PROBES, capture_stack
 from atomicity.core.tasks import Hold, SyncClock, Task, Wait, current, local
 from atomicity.sync import waiting
 from atomicity.sync.backoff import Backoff, Waiters
-from atomicity.sync.patching import around
+from atomicity.sync.library_locks import LibraryClock
 from atomicity_model import tasks as records
 from atomicity_model.paths import is_standard_library
 
 __tracebackhide__ = True  # for pytest: a `DeadlockError` is about the program's frames
 
-# Their locks are parts of primitives that we model whole, and stay the interpreter's own.
-_PRIMITIVE_MODULES = frozenset(
-    {"threading", "queue", "concurrent.futures._base", "concurrent.futures.thread", "importlib._bootstrap"}
-)
-_TOOL_PACKAGES = frozenset({"_pytest", "pluggy", "coverage", "execnet", "xdist", "pytest_timeout"})
 _DETAILED_USES = 32
 _THREADING = vars(threading)
 _HOT_USES = 100
 _frame = sys._getframe
 
 
-def is_tool(module: str) -> bool:
-    return module.partition(".")[0] in _TOOL_PACKAGES
-
-
 class Mutex(records.Lock):
     __slots__ = (
         "depth", "elided", "hold", "is_familiar", "is_wrapped", "raw", "sync_clock", "uses", "waiters",
     )  # fmt: skip
-    _type: Any = _thread.LockType
+    _type: Any = real.LockType
 
     def __init__(self, raw: Any, maker: FrameType | None = None) -> None:
         made_at = (maker.f_code.co_filename, maker.f_lineno) if maker else None
@@ -53,10 +42,15 @@ class Mutex(records.Lock):
         self.is_familiar = False  # used often enough for its acquires to take the fast path
         self.is_wrapped = False  # in a condition or a reentrant lock, through whose code it is taken
         self.elided: list[int] = []  # the threads inside it while it does nothing
-        # We cannot see what a library that is not instrumented hands over under its lock, so there the
-        # lock orders everything. The standard library's, such as logging's, hand nothing over.
-        hides_work = maker is not None and not self.is_own and not _is_standard(maker.f_code.co_filename)
-        self.sync_clock = SyncClock() if hides_work else None
+        # The standard library's locks, such as logging's, hand nothing over.
+        is_library = made_at is not None and not self.is_own and not _is_standard(made_at[0])
+        # None for a lock that only excludes, and adds no happens-before edge.
+        self.sync_clock: SyncClock | None = LibraryClock() if is_library else None
+
+    def order_every_use(self, clock: SyncClock | None = None) -> None:
+        """For a lock through which tasks signal: each release happens before every later acquire."""
+        if clock is not None or type(self.sync_clock) is not SyncClock:
+            self.sync_clock, self.is_familiar = clock or SyncClock(), False
 
     @property
     def orders(self) -> bool:
@@ -121,7 +115,7 @@ class Mutex(records.Lock):
             if not self._wait(task, blocking, timeout):
                 return False
             inner = None
-        if self.sync_clock is not None:
+        if self.sync_clock is not None and self._is_ordering(run):
             self.sync_clock.acquire(task)
             inner = None
 
@@ -210,12 +204,16 @@ class Mutex(records.Lock):
         if hold is not None:
             hold.released = True
             if hold.task is not task and not self.is_reentrant:
-                self.is_mutex = self.is_familiar = False
-                self.sync_clock = self.sync_clock or SyncClock()
+                self.is_mutex = False
+                self.order_every_use()
         task.holds = tuple(held for held in task.held() if held.lock is not self)
-        if self.sync_clock is not None:
+        if self.sync_clock is not None and self._is_ordering(state.run):
             self.sync_clock.release(task)
         task.refresh()
+
+    def _is_ordering(self, run: Run | None) -> bool:
+        # Looking at a library's frames is dear, and pointless while no access is being recorded.
+        return type(self.sync_clock) is SyncClock or (run is not None and run.on and run.observes)
 
     def _at_fork_reinit(self) -> None:
         self.raw._at_fork_reinit()
@@ -236,7 +234,7 @@ class Lock(Mutex):
 class RLock(Mutex):
     __slots__ = ()
     is_reentrant = True
-    _type = _thread.RLock
+    _type = real.RLockType
 
     def __getattr__(self, name: str) -> Any:
         # `locked` and `_recursion_count`, in the versions that have them.
@@ -270,52 +268,6 @@ def _is_standard(path: str) -> bool:
     return known
 
 
-def _maker(frame: FrameType) -> FrameType | None:
-    """The frame on whose behalf a lock is made, or None if it is no lock of the program."""
-    if frame.f_globals is _THREADING and frame.f_code.co_qualname == "Condition.__init__":
-        frame = user_frame(frame.f_back)
-    module = frame.f_globals.get("__name__")
-    return None if type(module) is str and (module in _PRIMITIVE_MODULES or is_tool(module)) else frame
-
-
-class _Factory(type):
-    """The factories are classes, which, like the originals, do not bind when kept in a class."""
-
-    def __instancecheck__(cls, value: object) -> bool:
-        return isinstance(value, _thread.LockType if cls is LockFactory else _thread.RLock)
-
-
-class LockFactory(metaclass=_Factory):
-    def __new__(cls) -> Any:
-        maker = _maker(sys._getframe(1))
-        return real.allocate_lock() if maker is None else Lock(real.allocate_lock(), maker)
-
-    def __init_subclass__(cls) -> None:
-        raise TypeError("type '_thread.lock' is not an acceptable base type")
-
-
-_make_rlock = threading.RLock
-
-
-@functools.wraps(_make_rlock)
-def make_rlock(*arguments: Any, **keywords: Any) -> Any:
-    maker = _maker(sys._getframe(1))
-    raw = _make_rlock(*arguments, **keywords)
-    return raw if maker is None else RLock(raw, maker)
-
-
-@around(threading._PyRLock, "__init__")  # type: ignore[attr-defined]
-def _initialize_python_rlock(original: Any, rlock: Any) -> None:
-    original(rlock)
-    maker = _maker(user_frame())
-    if maker is not None:
-        rlock._block = Lock(rlock._block, maker)
-        rlock._block.is_wrapped = True
-
-
-LockFactory.__name__ = LockFactory.__qualname__ = "Lock"
-LockFactory.__module__ = "threading"
-
 _adopted: dict[int, Mutex] = {}
 _next_sweep = 256
 
@@ -330,7 +282,7 @@ def adopt(raw: Any) -> Mutex:
                 if sys.getrefcount(other.raw) <= 2:
                     _adopted.pop(address, None)
             _next_sweep = max(256, 2 * len(_adopted))
-        lock = _adopted.setdefault(id(raw), (Lock if type(raw) is _thread.LockType else RLock)(raw))
+        lock = _adopted.setdefault(id(raw), (Lock if type(raw) is real.LockType else RLock)(raw))
     return lock
 
 
@@ -338,7 +290,7 @@ def name_lock(value: Any, name: str) -> None:
     """Call a lock by the first variable in which it is seen."""
     if issubclass(type(value), threading.Condition):
         value = vars(value).get("_lock")
-    if type(value) is _thread.LockType or type(value) is _thread.RLock:
+    if type(value) is real.LockType or type(value) is real.RLockType:
         value = adopt(value)
     if issubclass(type(value), Mutex) and not value.name:
         value.name = name

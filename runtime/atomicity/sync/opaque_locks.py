@@ -88,5 +88,5 @@ def _register(original: Any, registry: Any, /, *arguments: Any, **keywords: Any)
     for value in arguments[1:]:
         for part in (value, *first_fields(value)):
             if issubclass(type(part), Mutex):
-                part.sync_clock, part.is_familiar = state_of(registry, SyncClock), False
+                part.order_every_use(state_of(registry, SyncClock))
     return original(registry, *arguments, **keywords)

@@ -4,28 +4,27 @@ from __future__ import annotations
 
 import gc
 import sys
-import threading
 from typing import Any
 
 from atomicity.core import real, shadow_memory, tasks
 from atomicity.sync import (
     conditions,
+    event_loops,
     executors,
-    locks,
+    lock_factories,
     opaque_locks,
     queues,
     signals,
     threads,
     wait_for,
 )
-from atomicity.sync.patching import around, planned, replace
+from atomicity.sync.older_locks import wrap_older_locks
+from atomicity.sync.patching import around, planned
 
 # Importing them plans their patches.
-_PARTS = (conditions, executors, opaque_locks, queues, signals, threads)
+_PARTS = (conditions, event_loops, executors, lock_factories, opaque_locks, queues, signals, threads)
+_INHERITED = object()
 _originals: list[tuple[Any, str, Any]] = []
-
-replace(threading, "Lock", locks.LockFactory)
-replace(threading, "RLock", locks.make_rlock)
 
 
 @around(gc, "collect")
@@ -42,11 +41,17 @@ def install() -> None:
     wait_for.tool_threads.update(set(sys._current_frames()) - {real.get_ident()})
     for owner, name, make in planned:
         original = getattr(owner, name)
-        _originals.append((owner, name, original))
+        _originals.append((owner, name, vars(owner).get(name, _INHERITED)))
         setattr(owner, name, make(original))
+    event_loops.patch_other_loops()
+    wrap_older_locks()
 
 
 def uninstall() -> None:
     """For a host that outlives us, as around `pytest.main`. Locks made meanwhile keep working."""
     while _originals:
-        setattr(*_originals.pop())
+        owner, name, original = _originals.pop()
+        if original is _INHERITED:
+            delattr(owner, name)
+        else:
+            setattr(owner, name, original)

@@ -21,25 +21,31 @@ def replace(owner: Any, name: str, value: Any) -> None:
 
 
 def around(owner: Any, *names: str) -> Callable[[Patch], Patch]:
-    """The decorated function is called with the original first, and is left out of tracebacks."""
+    """The decorated function is called with the original first, and is left out of tracebacks.
+
+    A name that this version of Python lacks is passed over.
+    """
 
     def plan(patch: Patch) -> Patch:
-        def wrap(original: Any) -> Any:
-            @functools.wraps(original)
-            def patched(*arguments: Any, **keywords: Any) -> Any:
-                try:
-                    return patch(original, *arguments, **keywords)
-                except BaseException as error:
-                    hide_frame(error)
-                    hide_frame(error)
-                    raise
-
-            return patched
-
-        planned.extend((owner, name, wrap) for name in names)
+        planned.extend(
+            (owner, name, functools.partial(wrapping, patch)) for name in names if hasattr(owner, name)
+        )
         return patch
 
     return plan
+
+
+def wrapping(patch: Patch, original: Any) -> Any:
+    @functools.wraps(original)
+    def patched(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            return patch(original, *arguments, **keywords)
+        except BaseException as error:
+            hide_frame(error)
+            hide_frame(error)
+            raise
+
+    return patched
 
 
 def state_of(primitive: object, make: Callable[[], State]) -> State:

@@ -12,19 +12,24 @@ from atomicity.sync import waiting
 from atomicity.sync.conditions import WaitReason
 from atomicity.sync.patching import around, existing_state, replace, state_of
 from atomicity.sync.signals import INTERNAL
+from atomicity.sync.workers import JobQueue
 from atomicity_model.tasks import Timestamp
 
 _MOST_ITEMS = 100_000
+_SHUT_DOWN: Any = getattr(queue, "ShutDown", ())
 
 
-class _Mail:
+class _Clocks:
     def __init__(self) -> None:
         self.by_item: dict[int, deque[Timestamp]] = {}
         self.puts = SyncClock()  # for a subclass that hands out something else than it was given
         self.gets = SyncClock()  # a full queue lets a put through only after a get
         self.done = SyncClock()
+        self.shutdown = SyncClock()
+        self.jobs = JobQueue()
 
     def put(self, task: Task, item: object) -> None:
+        self.jobs.putting(item)
         self.puts.release(task)
         if len(self.by_item) > _MOST_ITEMS:
             self.by_item.clear()
@@ -46,63 +51,88 @@ class _Mail:
 
 
 @around(queue.Queue, "put")
-def _put(original: Any, channel: Any, item: object, block: bool = True, timeout: float | None = None) -> None:
-    task, mail = current(), state_of(channel, _Mail)
-    waiting.scheduling_point(task, channel, "put")
-    mail.put(task, item)
+def _put(original: Any, fifo: Any, item: object, block: bool = True, timeout: float | None = None) -> None:
+    task, clocks = current(), state_of(fifo, _Clocks)
+    waiting.scheduling_point(task, fifo, "put")
+    clocks.put(task, item)
     try:
-        with WaitReason(task, "queue", channel):
-            original(channel, item, block, timeout)
+        with WaitReason(task, "queue", fifo):
+            original(fifo, item, block, timeout)
     except queue.Full:
-        mail.withdraw(task, item)
+        clocks.withdraw(task, item)
         waiting.polled(task)
         raise
-    if mail.gets.stamps:
-        mail.gets.acquire(task)
+    except _SHUT_DOWN:
+        clocks.withdraw(task, item)
+        _meet_shutdown(task, clocks)
+        raise
+    if clocks.gets.stamps:
+        clocks.gets.acquire(task)
     waiting.ordered(task, "queue", blocking=False)
 
 
 @around(queue.Queue, "get")
-def _get(original: Any, channel: Any, block: bool = True, timeout: float | None = None) -> Any:
-    task, mail = current(), state_of(channel, _Mail)
-    waiting.scheduling_point(task, channel, "get")
-    if channel.maxsize == 1:  # only then can the queue serve as a lock
-        mail.gets.release(task)
+def _get(original: Any, fifo: Any, block: bool = True, timeout: float | None = None) -> Any:
+    task, clocks = current(), state_of(fifo, _Clocks)
+    task = clocks.jobs.getting(task)
+    waiting.scheduling_point(task, fifo, "get")
+    if fifo.maxsize == 1:  # only then can the queue serve as a lock
+        clocks.gets.release(task)
     try:
-        with WaitReason(task, "queue", channel):
-            item = original(channel, block, timeout)
+        with WaitReason(task, "queue", fifo):
+            item = original(fifo, block, timeout)
     except queue.Empty:
         waiting.polled(task)
         raise
-    mail.get(task, item)
+    except _SHUT_DOWN:
+        _meet_shutdown(task, clocks)
+        raise
+    clocks.get(task, item)
     waiting.ordered(task, "queue", blocking=True)
+    clocks.jobs.got(task, item)
     return item
 
 
-@around(queue.Queue, "empty", "full", "qsize")
-def _look(original: Any, channel: Any) -> Any:
+@around(queue.Queue, "shutdown")
+def _shutdown(original: Any, fifo: Any, /, *arguments: Any, **keywords: Any) -> None:
     task = current()
-    waiting.scheduling_point(task, channel, "look")
+    waiting.scheduling_point(task, fifo, "shutdown")
+    state_of(fifo, _Clocks).shutdown.release(task)
+    original(fifo, *arguments, **keywords)
+    waiting.ordered(task, "queue", blocking=False)
+
+
+def _meet_shutdown(task: Task, clocks: _Clocks) -> None:
+    clocks.shutdown.acquire(task)
+    waiting.ordered(task, "queue", blocking=True)
+
+
+@around(queue.Queue, "empty", "full", "qsize")
+def _look(original: Any, fifo: Any) -> Any:
+    task = current()
+    waiting.scheduling_point(task, fifo, "look")
     waiting.polled(task)
-    return original(channel)
+    return original(fifo)
 
 
 @around(queue.Queue, "task_done")
-def _task_done(original: Any, channel: Any) -> None:
+def _task_done(original: Any, fifo: Any) -> None:
     task = current()
-    waiting.scheduling_point(task, channel, "task_done")
-    state_of(channel, _Mail).done.release(task)
-    original(channel)
+    waiting.scheduling_point(task, fifo, "task_done")
+    state_of(fifo, _Clocks).done.release(task)
+    original(fifo)
     waiting.ordered(task, "queue", blocking=False)
 
 
 @around(queue.Queue, "join")
-def _join(original: Any, channel: Any) -> None:
+def _join(original: Any, fifo: Any) -> None:
     task = current()
-    waiting.scheduling_point(task, channel, "join")
-    with WaitReason(task, "queue", channel):
-        original(channel)
-    state_of(channel, _Mail).done.acquire(task)
+    waiting.scheduling_point(task, fifo, "join")
+    with WaitReason(task, "queue", fifo):
+        original(fifo)
+    clocks = state_of(fifo, _Clocks)
+    clocks.done.acquire(task)
+    clocks.shutdown.acquire(task)  # an immediate one ends the wait too
     waiting.ordered(task, "queue", blocking=True)
 
 
@@ -125,7 +155,7 @@ class SimpleQueue(_RealSimpleQueue, metaclass=_LikeTheReal):  # type: ignore[mis
             return
         task = current()
         waiting.scheduling_point(task, self, "put")
-        state_of(self, _Mail).put(task, item)
+        state_of(self, _Clocks).put(task, item)
         super().put(item)
         if not task.ignoring:
             waiting.ordered(task, "queue", blocking=False)
@@ -150,30 +180,32 @@ class SimpleQueue(_RealSimpleQueue, metaclass=_LikeTheReal):  # type: ignore[mis
             raise
 
 
-def _take(channel: SimpleQueue, block: bool, timeout: float | None) -> Any:
+def _take(fifo: SimpleQueue, block: bool, timeout: float | None) -> Any:
     task = current()
-    internal = existing_state(channel) is INTERNAL
+    internal = existing_state(fifo) is INTERNAL
     taken: list[object] = []
 
     def attempt(seconds: float | None) -> bool:
         try:
-            taken.append(_RealSimpleQueue.get(channel, seconds != 0, seconds))
+            taken.append(_RealSimpleQueue.get(fifo, seconds != 0, seconds))
         except queue.Empty:
             return False
         return True
 
     if not internal:
-        waiting.scheduling_point(task, channel, "get")
+        task = state_of(fifo, _Clocks).jobs.getting(task)
+        waiting.scheduling_point(task, fifo, "get")
     if block and timeout is not None and not (isinstance(timeout, int | float) and 0 <= timeout < 1e9):
-        taken.append(_RealSimpleQueue.get(channel, block, timeout))  # it rejects the limit in its own words
+        taken.append(_RealSimpleQueue.get(fifo, block, timeout))  # it rejects the limit in its own words
     elif not attempt(0) and block and timeout != 0:
-        waiting.block(task, Wait("queue", channel, attempt, timeout))
+        waiting.block(task, Wait("queue", fifo, attempt, timeout))
     if not taken:
         waiting.polled(task)
         raise queue.Empty
     if not internal:
-        state_of(channel, _Mail).get(task, taken[0])
+        state_of(fifo, _Clocks).get(task, taken[0])
         waiting.ordered(task, "queue", blocking=True)
+        state_of(fifo, _Clocks).jobs.got(task, taken[0])
     return taken.pop()
 
 

@@ -1,8 +1,7 @@
-"""`Event`, `Semaphore`, `Barrier`, `time.sleep` and an event loop's thread-safe calls."""
+"""`Event`, `Semaphore`, `Barrier` and `time.sleep`."""
 
 from __future__ import annotations
 
-import asyncio
 import threading
 import time
 from collections import deque
@@ -172,21 +171,3 @@ def _doze(seconds: float | None) -> bool:
 
 
 replace(time, "sleep", _Sleep())
-
-
-@around(asyncio.BaseEventLoop, "call_soon_threadsafe")
-def _call_soon(original: Any, loop: Any, /, *arguments: Any, **keywords: Any) -> Any:
-    task = current()
-    state_of(loop, deque[Timestamp]).append(task.release())
-    handle = original(loop, *arguments, **keywords)
-    waiting.ordered(task, "notify", blocking=False)
-    return handle
-
-
-@around(asyncio.selector_events.BaseSelectorEventLoop, "_process_events")
-def _wake_loop(original: Any, loop: Any, events: Any) -> Any:
-    # The loop calls this after each poll and before it runs what is ready.
-    stamps = existing_state(loop)
-    while stamps:
-        current().acquire(stamps.popleft())
-    return original(loop, events)

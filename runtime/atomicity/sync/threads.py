@@ -11,8 +11,8 @@ from atomicity.core import real, shadow_memory, tasks
 from atomicity.core.run import state
 from atomicity.core.stacks import capture_stack, hide_frame, user_frame
 from atomicity.core.tasks import Task, Wait, current, local
-from atomicity.sync import waiting
-from atomicity.sync.locks import is_tool
+from atomicity.sync import event_loops, waiting
+from atomicity.sync.lock_factories import is_tool
 from atomicity.sync.patching import around, existing_state, set_state
 from atomicity.sync.signals import INTERNAL
 from atomicity_model.tasks import TaskKind
@@ -26,6 +26,8 @@ def create_task(name: str, kind: TaskKind) -> Task:
     """A child of the current task. Whoever runs it calls `begin_task` and `end_task` on its thread."""
     parent = current()
     child = parent.fork(name, kind, capture_stack(user_frame()))
+    if kind == "job":
+        event_loops.note_job(child)
     run = state.run
     if run is not None:
         run.saw(child)
@@ -64,6 +66,21 @@ def end_task(task: Task) -> None:
         run.policy.task_ended(task)
         if run.scheduler is not None:
             run.scheduler.task_ended(task)
+
+
+def begin_job(job: Task) -> None:
+    """The current task is a worker, and lends its thread to the job until `end_job`."""
+    current().job = job
+    begin_task(job)
+
+
+def end_job(worker: Task) -> None:
+    job = worker.job
+    if job is not None:
+        end_task(job)
+        local.task, worker.job = worker, None
+        if job.final is not None:
+            worker.join_clock(job.final)
 
 
 def _kind_of_thread() -> TaskKind:
@@ -135,6 +152,7 @@ def _bootstrap(original: Any, thread: Any) -> None:
     try:
         original(thread)
     finally:
+        end_job(task)
         end_task(task)
 
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import _thread
 import collections
 import enum
 import types
 from typing import Any, NamedTuple
 
+from atomicity.core import real
 from atomicity.core.containers import type_attribute, type_mro, type_name, type_namespace
 from atomicity.core.stacks import PROBES, site_of
 from atomicity.core.type_info import info_of
@@ -154,7 +154,7 @@ def _is_opaque(attempt: Attempt, owner: object) -> bool:
     """A described object is used through its model alone, and the race detector must adopt a bare lock."""
     cls = type(owner)
     is_described = descriptions.get(cls) is not None and not attempt.owns(owner)
-    return is_described or cls is _thread.LockType or cls is _thread.RLock
+    return is_described or cls is real.LockType or cls is real.RLockType
 
 
 def _is_slot(found: _Found) -> bool:
