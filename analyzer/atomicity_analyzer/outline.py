@@ -222,7 +222,7 @@ def guard_at(project: Project, path: str, line: int, column: int) -> Guarding | 
         h.lock for h in project.bodies[function].holds.get(event.index, ())
     }
     declared = project.declarations.guarded.get(variable)
-    reason = next((str(side.reason) for access in accesses for side in sharing.sides(access)), "")
+    reason = next((str(role.reason) for access in accesses for role in sharing.roles(access)), "")
     return Guarding(
         str(variable),
         event.line,

@@ -10,7 +10,7 @@ from atomicity_analyzer.linking.objects import Lock, Variable
 from atomicity_analyzer.linking.resolver import Resolver, enclosing_method
 from atomicity_analyzer.linking.variables import variable_at
 from atomicity_analyzer.refs import Ref
-from atomicity_analyzer.sharing.sides import Reason
+from atomicity_analyzer.sharing.roles import Reason
 from atomicity_model.directives import Directive
 
 Subject = Module | Class | Function | Variable

@@ -11,7 +11,7 @@ from atomicity_analyzer.linking.objects import Invocation, Lock, Variable
 from atomicity_analyzer.linking.resolver import Resolver
 from atomicity_analyzer.linking.variables import variable_at
 from atomicity_analyzer.refs import NONE, Ref, is_attribute, last_name
-from atomicity_analyzer.sharing.sides import Reason
+from atomicity_analyzer.sharing.roles import Reason
 
 OwnedLock = tuple[Lock, Function, Event | None]
 

@@ -15,7 +15,7 @@ from atomicity_analyzer.refs import NONE, Ref, is_stable
 from atomicity_analyzer.sharing import conventions, evidence
 from atomicity_analyzer.sharing.declarations import Declarations
 from atomicity_analyzer.sharing.reach import Reaches, is_outer
-from atomicity_analyzer.sharing.sides import FOREGROUND, Reason, Side, can_overlap
+from atomicity_analyzer.sharing.roles import FOREGROUND, Reason, Role, can_overlap
 
 _GENERAL_LOCK = re.compile(r"_*(?:r?lock|mutex|mu|guard)", re.IGNORECASE)
 _CONDITION = re.compile(r"_*(?:cond|condition|cv)", re.IGNORECASE)
@@ -37,7 +37,7 @@ class Sharing:
         self._bodies = bodies
         self._callers = callers
         self._declarations = declarations
-        self._sides: dict[tuple[object, ...], list[Side]] = {}
+        self._roles: dict[tuple[object, ...], list[Role]] = {}
         self._quiet: dict[Module, bool] = {}
         self._taken: set[Lock | None] = set()
         self._plain: dict[object, bool] = {}
@@ -76,14 +76,14 @@ class Sharing:
                     text = f"`{home}` keeps one {cls.name} for the whole process"
                     self._globals[ancestor] = Reason("global", text, function.module, event.line)
         for path, reason in evidence.decorator_entries(self._resolver, function) if survey.decorates else ():
-            self.reaches.open_up(function, path, Side(reason))
+            self.reaches.open_up(function, path, Role(reason))
         for call, home in survey.global_calls if survey.global_calls and self._is_anyones(function) else ():
             held = {hold.lock for hold in self._bodies[function].holds.get(call.event.index, ())}
             reason = Reason(
                 "global", f"any thread can call it through `{home}`", function.module, call.event.line
             )
-            side = Side(reason, locks=self._callers.locks(function) | held)
-            self.reaches.open_up(call.callee, (call.callee.receiver,), side)
+            role = Role(reason, locks=self._callers.locks(function) | held)
+            self.reaches.open_up(call.callee, (call.callee.receiver,), role)
 
     def is_private(self, access: Access) -> bool:
         function = access.function
@@ -99,7 +99,7 @@ class Sharing:
         if function.is_async or function in callers.spawned or callers.is_importing(function):
             return False
         reaches = self.reaches.of.get(function, ())
-        if any(reach.side.window and reach.side.window.function is function for reach in reaches):
+        if any(reach.role.window and reach.role.window.function is function for reach in reaches):
             return bool(function.owner) and function.is_public
         return (
             function.is_public
@@ -145,7 +145,7 @@ class Sharing:
 
     def conflict(self, access: Access, held: frozenset[Lock], remotes: Iterable[Access]) -> Conflict | None:
         """The best-founded remote access that can run during `access`, when `held` is held throughout."""
-        mine = self.sides(access)
+        mine = self.roles(access)
         best: Conflict | None = None
         for tried, remote in enumerate(remotes if mine else ()):
             their_locks = self.locks(remote)
@@ -155,23 +155,23 @@ class Sharing:
                 or _are_alternatives(remote, access)
             ):
                 continue
-            for side in mine:
-                for other in self.sides(remote):
-                    if self._is_clear_of(access, side, other) or self._is_clear_of(remote, other, side):
+            for role in mine:
+                for other in self.roles(remote):
+                    if self._is_clear_of(access, role, other) or self._is_clear_of(remote, other, role):
                         continue
-                    if can_overlap(side, other) and not (held | side.locks) & (their_locks | other.locks):
-                        reason = _reason_for(side, other, remote.function is access.function)
+                    if can_overlap(role, other) and not (held | role.locks) & (their_locks | other.locks):
+                        reason = _reason_for(role, other, remote.function is access.function)
                         if best is None or _RANKS[reason.kind] < _RANKS[best.reason.kind]:
                             best = Conflict(remote, reason)
             if best is not None and (best.reason.is_strong or tried > _MAX_REMOTES):
                 break
         return best
 
-    def _is_clear_of(self, access: Access, side: Side, thread: Side) -> bool:
+    def _is_clear_of(self, access: Access, role: Role, thread: Role) -> bool:
         """Whether an access outside the threads comes before one is started, or after one is joined."""
-        if thread.actor in (None, FOREGROUND) or side.actor not in (None, FOREGROUND):
+        if thread.actor in (None, FOREGROUND) or role.actor not in (None, FOREGROUND):
             return False
-        if side.window is not None and side.window.function is access.function:
+        if role.window is not None and role.window.function is access.function:
             # Its place between the start and the join has been worked out exactly.
             return False
         # A check that comes before a start is often about the thread that the last call started.
@@ -204,18 +204,18 @@ class Sharing:
             return False
         is_below = mine in self._resolver.classes.lineage(theirs)
         return (
-            is_below and not remote.holds and all(side.reason.kind != "thread" for side in self.sides(remote))
+            is_below and not remote.holds and all(role.reason.kind != "thread" for role in self.roles(remote))
         )
 
-    def sides(self, access: Access) -> list[Side]:
+    def roles(self, access: Access) -> list[Role]:
         function = access.function
         if self._is_plainly_unshared(function, access):
             return []
         timed = access.event.index if self._bodies[function].spawns else 0
         key = (function, access.variable, access.place, timed)
-        if key not in self._sides:
-            self._sides[key] = self._find_sides(access)
-        return self._sides[key]
+        if key not in self._roles:
+            self._roles[key] = self._find_roles(access)
+        return self._roles[key]
 
     def _is_plainly_unshared(self, function: Function, access: Access) -> bool:
         """The common case, decided quickly: an attribute of `self`, in a class of which nothing is known."""
@@ -238,7 +238,7 @@ class Sharing:
             )
         return self._plain.get(cls, True)
 
-    def _find_sides(self, access: Access) -> list[Side]:
+    def _find_roles(self, access: Access) -> list[Role]:
         function, variable, place = access.function, access.variable, access.place
         if variable.scope == "class" and not self._names_one_class(function, place):
             return []
@@ -249,34 +249,34 @@ class Sharing:
         ):
             return []
         is_common = variable.scope in ("module", "class") or (is_outer(function, place) and is_stable(place))
-        sides = []
+        roles = []
         for reach in self.reaches.of.get(function, ()):
-            path, side = reach.path, reach.side
+            path, role = reach.path, reach.role
             if not reach.covers_event(function, access.event.index):
                 continue
             if not path and is_common:
-                per_call = place[0][0] == "c" and (side.many == "again" or not self._outlives(access, side))
-                if not side.many and side.reason.module is not function.module:
+                per_call = place[0][0] == "c" and (role.many == "again" or not self._outlives(access, role))
+                if not role.many and role.reason.module is not function.module:
                     # One thread that strays into another module says little about that module.
-                    side = side._replace(reason=side.reason._replace(kind="global"))
-                sides.append(side._replace(many="") if per_call else side)
+                    role = role._replace(reason=role.reason._replace(kind="global"))
+                roles.append(role._replace(many="") if per_call else role)
             elif path and place[: len(path)] == path and not any(s[0] in "(!" for s in place[len(path) :]):
                 # What an object that anyone may use merely refers to need not be anyone's.
-                if side.actor is not None or len(place) <= len(path) + 1:
-                    sides.append(side)
+                if role.actor is not None or len(place) <= len(path) + 1:
+                    roles.append(role)
         if function.key != MODULE_BODY and (reason := self._open_to_all(access)):
-            if reason.kind != "owner" or not self._is_threads_own(function, sides):
-                sides.append(Side(reason))
-        if any(not side.reason.is_strong for side in sides) and (guarded := self._guarded(variable)):
-            sides = [side if side.reason.is_strong else side._replace(reason=guarded) for side in sides]
-        if sides and self._is_quiet(function):
-            sides = [side for side in sides if side.reason.kind != "global"]
-        return sides
+            if reason.kind != "owner" or not self._is_threads_own(function, roles):
+                roles.append(Role(reason))
+        if any(not role.reason.is_strong for role in roles) and (guarded := self._guarded(variable)):
+            roles = [role if role.reason.is_strong else role._replace(reason=guarded) for role in roles]
+        if roles and self._is_quiet(function):
+            roles = [role for role in roles if role.reason.kind != "global"]
+        return roles
 
-    def _is_threads_own(self, function: Function, sides: list[Side]) -> bool:
+    def _is_threads_own(self, function: Function, roles: list[Role]) -> bool:
         """Whether only threads that we know of are seen to call it, which outweighs a lock on its owner."""
         callers = self._callers.of.get(function, ())
-        is_on_thread = bool(sides) and all(side.actor not in (None, FOREGROUND) for side in sides)
+        is_on_thread = bool(roles) and all(role.actor not in (None, FOREGROUND) for role in roles)
         return is_on_thread and bool(callers) and all(self.reaches.is_on_thread(f) for f, _ in callers)
 
     def _names_one_class(self, function: Function, place: Ref) -> bool:
@@ -298,9 +298,9 @@ class Sharing:
             self._quiet[module] = conventions.is_single_threaded_module(module)
         return self._quiet[module] or conventions.configures(function)
 
-    def _outlives(self, access: Access, side: Side) -> bool:
+    def _outlives(self, access: Access, role: Role) -> bool:
         """Whether a cell belongs to a call that began before the thread did, rather than within it."""
-        binder, scope = access.function.binder(access.place[0]), side.window and side.window.function
+        binder, scope = access.function.binder(access.place[0]), role.window and role.window.function
         while scope is not None and scope is not binder:
             scope = scope.parent
         return scope is not None
@@ -428,7 +428,7 @@ def _are_alternatives(one: Access, other: Access) -> bool:
     return is_nested and first is not second and first.name == second.name != "lambda"
 
 
-def _reason_for(one: Side, other: Side, is_one_function: bool) -> Reason:
+def _reason_for(one: Role, other: Role, is_one_function: bool) -> Reason:
     """The better reason of two. But that a single thread runs a function does not show that a second does."""
     if is_one_function and (one.actor is None) != (other.actor is None) and not (one.many or other.many):
         return (one if one.actor is None else other).reason

@@ -8,7 +8,7 @@ from atomicity_analyzer.facts import FOREVER, Class, Function, Op
 from atomicity_analyzer.linking.objects import Body, Invocation, Spawn
 from atomicity_analyzer.linking.resolver import Resolver, enclosing_method
 from atomicity_analyzer.refs import Ref, is_attribute, is_stable
-from atomicity_analyzer.sharing.sides import FOREGROUND, Reason, Side, Window
+from atomicity_analyzer.sharing.roles import FOREGROUND, Reason, Role, Window
 
 _MAX_PER_FUNCTION = 8
 _MAX_FIELD_HOPS = 1
@@ -20,15 +20,15 @@ _MAX_CALLS_FOR_GLOBALS = 3
 class Reach(NamedTuple):
     # The shared object as the function names it; () stands for globals and enclosing scopes.
     path: Ref
-    side: Side
+    role: Role
     hops: int = 0
     calls: int = 0
     # The most specific class that the object is known to have, if the function has it as `self`.
     cls: Class | None = None
 
     def covers_event(self, function: Function, index: int) -> bool:
-        window = self.side.window
-        if self.side.actor != FOREGROUND or window is None or window.function is not function:
+        window = self.role.window
+        if self.role.actor != FOREGROUND or window is None or window.function is not function:
             return True
         return window.start < index < window.end
 
@@ -46,18 +46,18 @@ class Reaches:
         self._callers = callers
         self.of: dict[Function, list[Reach]] = defaultdict(list)
         self._pending: deque[tuple[Function, Reach]] = deque()
-        self._active: dict[Class, Side] = {}
+        self._active: dict[Class, Role] = {}
         repeats: Counter[tuple[Function, Function]] = Counter()
         for spawn in callers.spawns:
             repeats[pair := (spawn.site.function, spawn.target)] += 1
             if spawn.kind != "task" and repeats[pair] <= _MAX_PER_FUNCTION:
                 self._seed(spawn)
         self._propagate()
-        for cls, side in self._active.items():
-            self._seed_foreground(cls, side)
+        for cls, role in self._active.items():
+            self._seed_foreground(cls, role)
 
-    def open_up(self, function: Function, path: Ref, side: Side) -> None:
-        self._add(function, Reach(path, side))
+    def open_up(self, function: Function, path: Ref, role: Role) -> None:
+        self._add(function, Reach(path, role))
 
     def finish(self) -> None:
         self._propagate()
@@ -79,36 +79,36 @@ class Reaches:
             event.line,
             event.column,
         )
-        side = Side(reason, spawn.executor if many == "serial" else (target, ordinal), None, "", window)
+        role = Role(reason, spawn.executor if many == "serial" else (target, ordinal), None, "", window)
         many = "" if many == "serial" else many
-        self._add(target, Reach((), side._replace(many=many)))
-        self._add(function, Reach((), side._replace(actor=FOREGROUND)))
+        self._add(target, Reach((), role._replace(many=many)))
+        self._add(function, Reach((), role._replace(actor=FOREGROUND)))
         for root, argument in spawn.arguments.items():
             if is_own_run and root == target.receiver and target.owner:
-                own = Side(reason, "its own thread", self._subject(target, (root,)))
+                own = Role(reason, "its own thread", self._subject(target, (root,)))
                 self._add(target, Reach((root,), own))
                 self._active.setdefault(target.owner, own)
             elif root != "*":
-                self._hand_over(spawn, (root,), argument.ref, side, many)
+                self._hand_over(spawn, (root,), argument.ref, role, many)
             for attribute, given in self._stored_by_constructor(function, argument.ref):
-                self._hand_over(spawn, (root, attribute), given, side, many)
+                self._hand_over(spawn, (root, attribute), given, role, many)
         method = enclosing_method(function)
         gives_self = (
             any(a.ref == (method.receiver,) for a in spawn.arguments.values()) or target.parent is not None
         )
         if gives_self and method.owner and method.binding == "instance" and _leaves_running(window):
             self._active.setdefault(
-                method.owner, side._replace(subject=self._subject(method, (method.receiver,)))
+                method.owner, role._replace(subject=self._subject(method, (method.receiver,)))
             )
 
-    def _hand_over(self, spawn: Spawn, path: Ref, given: Ref, side: Side, many: str) -> None:
+    def _hand_over(self, spawn: Spawn, path: Ref, given: Ref, role: Role, many: str) -> None:
         function = spawn.site.function
         if given[0][0] != "=" and given != ("?",):
-            side = side._replace(subject=self._subject(function, given))
+            role = role._replace(subject=self._subject(function, given))
             self._add(
-                spawn.target, Reach(path, side._replace(many=many if _is_reused(spawn, given, many) else ""))
+                spawn.target, Reach(path, role._replace(many=many if _is_reused(spawn, given, many) else ""))
             )
-            self._add(function, Reach(given, side._replace(actor=FOREGROUND)))
+            self._add(function, Reach(given, role._replace(actor=FOREGROUND)))
 
     def _subject(self, function: Function, ref: Ref) -> object:
         method = enclosing_method(function)
@@ -174,7 +174,7 @@ class Reaches:
                     return True
         return False
 
-    def _seed_foreground(self, cls: Class, side: Side) -> None:
+    def _seed_foreground(self, cls: Class, role: Role) -> None:
         """An object that runs its own thread is also used by whoever made it, through its public methods."""
         classes = self._resolver.classes
         relatives = (*classes.lineage(cls), *classes.descendants(cls))
@@ -191,21 +191,21 @@ class Reaches:
                 callers = [caller for caller, _ in self._callers.of.get(method, ())]
                 from_outside = any(c.owner not in relatives and not self.is_on_thread(c) for c in callers)
                 if method not in self._callers.spawned and (from_outside or method.name not in on_thread):
-                    user = side._replace(actor=FOREGROUND, many="", window=None)
+                    user = role._replace(actor=FOREGROUND, many="", window=None)
                     known = cls if method.owner in classes.lineage(cls) else None
                     self._add(method, Reach((method.receiver,), user, cls=known))
 
     def is_on_thread(self, function: Function) -> bool:
-        return any(reach.side.actor != FOREGROUND for reach in self.of.get(function, ()))
+        return any(reach.role.actor != FOREGROUND for reach in self.of.get(function, ()))
 
     def _add(self, function: Function, reach: Reach) -> None:
-        known, side = self.of[function], reach.side
+        known, role = self.of[function], reach.role
         for position, other in enumerate(known):
-            if (other.path, other.cls) == (reach.path, reach.cls) and other.side[1:5] == side[1:5]:
-                if other.side.locks <= side.locks:
+            if (other.path, other.cls) == (reach.path, reach.cls) and other.role[1:5] == role[1:5]:
+                if other.role.locks <= role.locks:
                     return
                 known[position] = reach = reach._replace(
-                    side=side._replace(locks=side.locks & other.side.locks)
+                    role=role._replace(locks=role.locks & other.role.locks)
                 )
                 break
         else:
@@ -220,40 +220,40 @@ class Reaches:
             body = self._bodies[function]
             for call in body.calls:
                 if call.callee in self._bodies and reach.covers_event(function, call.event.index):
-                    side = reach.side
+                    role = reach.role
                     if holds := body.holds.get(call.event.index):
-                        side = side._replace(locks=side.locks | {hold.lock for hold in holds})
-                    self._pass_on(function, call, reach, side)
+                        role = role._replace(locks=role.locks | {hold.lock for hold in holds})
+                    self._pass_on(function, call, reach, role)
 
-    def _pass_on(self, function: Function, call: Invocation, reach: Reach, side: Side) -> None:
+    def _pass_on(self, function: Function, call: Invocation, reach: Reach, role: Role) -> None:
         path, callee, calls = reach.path, call.callee, reach.calls + 1
-        is_near = path or callee.module is side.reason.module
+        is_near = path or callee.module is role.reason.module
         if calls > (_MAX_CALLS if is_near else _MAX_CALLS_FOR_GLOBALS):
             return
         if not path or (callee.parent is not None and path[0][0] in "pc" and is_outer(callee, path)):
-            self._add(callee, reach._replace(side=side, calls=calls))
+            self._add(callee, reach._replace(role=role, calls=calls))
         for root, argument in call.arguments.items():
             ref = argument.ref
             if not path:
                 if is_stable(ref) and is_outer(function, ref) and all(map(is_attribute, ref[1:])):
-                    again = side.many == "again" and ref[0][0] == "c"
-                    passed = side._replace(many="") if again else side
+                    again = role.many == "again" and ref[0][0] == "c"
+                    passed = role._replace(many="") if again else role
                     self._add(callee, Reach((root,), passed, 0, calls, call.through))
             elif ref == path == (function.receiver,) and root == callee.receiver and function.owner:
                 # A base class's call of a method does not reach the override in a sibling class.
                 cls, classes = reach.cls or function.owner, self._resolver.classes
                 if callee.owner is None or classes.can_have(cls, callee.owner):
                     cls = callee.owner if callee.owner and cls in classes.lineage(callee.owner) else cls
-                    self._add(callee, Reach((root,), side, reach.hops, calls, cls))
+                    self._add(callee, Reach((root,), role, reach.hops, calls, cls))
             elif ref == path[: len(ref)]:
-                self._add(callee, Reach((root, *path[len(ref) :]), side, reach.hops, calls))
+                self._add(callee, Reach((root, *path[len(ref) :]), role, reach.hops, calls))
             elif (
                 path == ref[: len(path)]
                 and all(map(is_attribute, ref[len(path) :]))
-                and side.actor is not None
+                and role.actor is not None
             ):
                 if (hops := reach.hops + len(ref) - len(path)) <= _MAX_FIELD_HOPS:
-                    self._add(callee, Reach((root,), side, hops, calls))
+                    self._add(callee, Reach((root,), role, hops, calls))
 
 
 def _leaves_running(window: Window) -> bool:

@@ -7,7 +7,7 @@ from atomicity_analyzer.facts import Class, Event, Op
 from atomicity_analyzer.linking.objects import Access, Lock, Site
 from atomicity_analyzer.refs import Ref, is_stable
 from atomicity_analyzer.regions import Region
-from atomicity_analyzer.sharing.sides import Reason
+from atomicity_analyzer.sharing.roles import Reason
 from atomicity_report.model import Finding, Fix
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import hazards, races, wording

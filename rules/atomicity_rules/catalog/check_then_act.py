@@ -8,7 +8,7 @@ from atomicity_analyzer.linking.objects import Site, Sync
 from atomicity_analyzer.local import control_deps
 from atomicity_analyzer.refs import show
 from atomicity_analyzer.sharing.reach import is_outer
-from atomicity_analyzer.sharing.sides import Reason
+from atomicity_analyzer.sharing.roles import Reason
 from atomicity_report.model import Finding, Fix
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import races, wording
@@ -81,8 +81,8 @@ def _emptiness_check(take: Sync) -> Event | None:
 
 def _several_consumers(project: Project, take: Sync) -> Reason | None:
     function = take.function
-    for path, side, *_ in project.sharing.reaches.of.get(function, ()):
+    for path, role, *_ in project.sharing.reaches.of.get(function, ()):
         is_shared = take.ref[: len(path)] == path if path else is_outer(function, take.ref)
-        if is_shared and side.many == "loop" and not project.callers.locks(function):
-            return side.reason
+        if is_shared and role.many == "loop" and not project.callers.locks(function):
+            return role.reason
     return None

@@ -7,7 +7,7 @@ from atomicity_analyzer.facts import DEEP_COPY, Function, Op
 from atomicity_analyzer.linking.objects import Access, Object, Site
 from atomicity_analyzer.operations import REMOVALS
 from atomicity_analyzer.refs import DETACHED, last_name
-from atomicity_analyzer.sharing.sides import Reason
+from atomicity_analyzer.sharing.roles import Reason
 from atomicity_analyzer.summaries import Summary
 from atomicity_report.model import Edit, Finding, Fix
 from atomicity_rules.repairs import advice
@@ -70,7 +70,7 @@ class MutationDuringIteration(Rule):
     def _report(self, project: Project, loop: Access, remote: Access, reason: Reason) -> Finding:
         # A table that only ever grows is most often a registry, filled while the program starts.
         same = (a for a in project.sharing.accesses[loop.variable] if len(a.inner) == len(loop.inner))
-        churns = any(a.op in (Op.REMOVE, Op.DISCARD) and project.sharing.sides(a) for a in same)
+        churns = any(a.op in (Op.REMOVE, Op.DISCARD) and project.sharing.roles(a) for a in same)
         is_doubtful = (
             loop.kind == "list"
             or reason.kind == "owner"

@@ -9,7 +9,7 @@ from atomicity_analyzer.linking.library import THREAD_SAFE
 from atomicity_analyzer.linking.objects import Access, Variable
 from atomicity_analyzer.operations import REMOVALS
 from atomicity_analyzer.refs import is_constant
-from atomicity_analyzer.sharing.sides import Reason
+from atomicity_analyzer.sharing.roles import Reason
 from atomicity_analyzer.summaries import Summary
 from atomicity_report.model import Finding, Fix
 from atomicity_rules.rule import Rule
@@ -66,7 +66,7 @@ class SharedScratch(Rule):
     def check(self, project: Project) -> Iterator[Finding]:
         for same in project.matches(_revisited):
             for access in same[:_MAX_STORES]:
-                if access.op in _SETS and project.sharing.sides(access):
+                if access.op in _SETS and project.sharing.roles(access):
                     judges = (self._swap, self._mark, self._pushed, self._parked)
                     if finding := next(
                         filter(None, (judge(project, access, same) for judge in judges)), None
@@ -144,7 +144,7 @@ class SharedScratch(Rule):
         if store.function.name == "__enter__" and len(store.chain) == 1:
             return self._parked_by_decorator(project, store)
         uses = [a for a in same if not a.writes and store.event.reaches(a.event)]
-        if not uses or not (sides := project.sharing.sides(store)):
+        if not uses or not (roles := project.sharing.roles(store)):
             return None
         calls = (e.index for e in store.function.events[store.event.index + 1 :] if e.op is Op.CALL)
         first_call = next(calls, None)
@@ -157,10 +157,10 @@ class SharedScratch(Rule):
             return None
         is_buffer = value[0][0] == "t" and any(access.op in (Op.ADD, Op.PUT) for access in same)
         is_argument = any(index < 0 for index in store.deps)
-        if not (is_buffer or is_argument or any(side.reason.kind == "decorator" for side in sides)):
+        if not (is_buffer or is_argument or any(role.reason.kind == "decorator" for role in roles)):
             return None
         message = _PARKED.format(store.variable)
-        is_global = any(side.reason.kind == "global" for side in sides)
+        is_global = any(role.reason.kind == "global" for role in roles)
         return self._report(
             project, store, uses[-1], message, "read back", hazards.CERTAIN if is_global else hazards.LIKELY
         )
@@ -172,11 +172,11 @@ class SharedScratch(Rule):
             for a in project.sharing.accesses.get(store.variable, ())
             if not a.writes and a.function.name == "__exit__"
         )
-        use, sides = next(uses, None), project.sharing.sides(store)
+        use, roles = next(uses, None), project.sharing.roles(store)
         if (
             use is None
             or project.callers.of.get(store.function)
-            or all(s.reason.kind != "decorator" for s in sides)
+            or all(s.reason.kind != "decorator" for s in roles)
         ):
             return None
         return self._report(project, store, use, _PARKED.format(store.variable), "read back", hazards.CERTAIN)

@@ -73,7 +73,7 @@ class SplitCriticalSection(Rule):
                 ):
                     continue
                 if write.event.reaches(read.event) and not set(read.holds) & set(region.holds):
-                    if project.callers.locks(function) or not (sides := project.sharing.sides(read)):
+                    if project.callers.locks(function) or not (roles := project.sharing.roles(read)):
                         continue
                     lock = region.holds[0].spelling
                     yield wording.finding(
@@ -84,6 +84,6 @@ class SplitCriticalSection(Rule):
                         label=f"read back here, {wording.holding(read.holds)}",
                         region=wording.span(write, read),
                         related=[wording.place(write.origin, f"advanced here, holding `{lock}`")],
-                        reason=sides[0].reason,
+                        reason=roles[0].reason,
                         fix=Fix(f"return it while `{lock}` is still held"),
                     )

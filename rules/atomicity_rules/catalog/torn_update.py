@@ -53,7 +53,7 @@ class TornUpdate(Rule):
     def check(self, project: Project) -> Iterator[Finding]:
         for reads in project.matches(_combined_reads):
             findings = (self._judge(project, reads, writes) for writes in _joint_writes(project, reads))
-            if project.sharing.sides(reads[0]) and (finding := next(filter(None, findings), None)):
+            if project.sharing.roles(reads[0]) and (finding := next(filter(None, findings), None)):
                 yield finding
         for key, value in project.matches(_remembered_pairs):
             for writes in _joint_writes(project, (key, value), anywhere=True):

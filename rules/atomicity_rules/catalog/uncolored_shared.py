@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from atomicity_analyzer.facts import Module
 from atomicity_analyzer.linking.objects import Variable
-from atomicity_analyzer.sharing.sides import Reason
+from atomicity_analyzer.sharing.roles import Reason
 from atomicity_report.model import Finding, Place
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import colors, races
@@ -100,5 +100,5 @@ class UncoloredShared(Rule):
 def _sharing(project: Project, variables: list[Variable]) -> Reason | None:
     sharing = project.sharing
     accesses = (access for variable in variables for access in sharing.accesses.get(variable, ()))
-    reasons = (side.reason for access in accesses if access.writes for side in sharing.sides(access))
+    reasons = (role.reason for access in accesses if access.writes for role in sharing.roles(access))
     return next((reason for reason in reasons if reason.kind != "global"), None)

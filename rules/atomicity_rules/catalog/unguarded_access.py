@@ -11,7 +11,7 @@ from atomicity_analyzer.linking.objects import Access, Lock, Site
 from atomicity_analyzer.operations import INSERTIONS
 from atomicity_analyzer.regions import is_drain
 from atomicity_analyzer.sharing import conventions
-from atomicity_analyzer.sharing.sides import Reason
+from atomicity_analyzer.sharing.roles import Reason
 from atomicity_report.model import Finding, Fix, Place
 from atomicity_rules.repairs import advice
 from atomicity_rules.rule import Rule
@@ -205,7 +205,7 @@ def _locked_work(project: Project) -> Iterator[tuple[tuple[Access, ...], Callabl
     """Steps that rely on a lock to keep a variable still: their accesses, what breaks them, and a verb."""
     for region in project.all_regions():
         read, act, _ = region
-        if not (region.holds or (project.sharing.sides(read) and project.callers.locks(region.function))):
+        if not (region.holds or (project.sharing.roles(read) and project.callers.locks(region.function))):
             continue
         hazard = hazards.hazard_of(project, region)
         if hazard is None or read.variable in project.declarations.guarded:
@@ -218,7 +218,7 @@ def _locked_work(project: Project) -> Iterator[tuple[tuple[Access, ...], Callabl
             yield (read, act), hazard.undone_by, "checks and uses it"
     for loop in project.matches(hazards.loops):
         is_locked = any(hold.site.event.index < loop.event.index for hold in loop.holds)
-        if is_locked or (project.sharing.sides(loop) and project.callers.locks(loop.function)):
+        if is_locked or (project.sharing.roles(loop) and project.callers.locks(loop.function)):
             yield (loop,), functools.partial(hazards.disturbs, project, loop=loop), "iterates over it"
 
 

@@ -10,7 +10,7 @@ from atomicity_analyzer.linking.objects import Access, Lock, Site, Sync, Variabl
 from atomicity_analyzer.local import certain_after
 from atomicity_analyzer.operations import INSERTIONS, REMOVALS
 from atomicity_analyzer.refs import NONE, is_constant
-from atomicity_analyzer.sharing.sides import Reason
+from atomicity_analyzer.sharing.roles import Reason
 from atomicity_analyzer.summaries import Summary
 from atomicity_report.model import Finding, Fix, Severity
 from atomicity_rules.rule import Rule
@@ -54,7 +54,7 @@ class UnsafePublication(Rule):
     def check(self, project: Project) -> Iterator[Finding]:
         judges = {"object": self._object, "flag": self._flag, "claim": self._claim, "table": self._table}
         for kind, access in project.matches(_publications):
-            if project.sharing.sides(access):
+            if project.sharing.roles(access):
                 yield from judges[kind](project, access)
         for constructor in project.matches(_starting_constructors):
             yield from self._early_threads(project, constructor)

@@ -9,7 +9,7 @@ from atomicity_analyzer.facts import Function, Op
 from atomicity_analyzer.linking.objects import Access, Hold, Lock
 from atomicity_analyzer.refs import is_stable, last_name
 from atomicity_analyzer.regions import Region
-from atomicity_analyzer.sharing.sides import Reason
+from atomicity_analyzer.sharing.roles import Reason
 from atomicity_report.model import Finding, Fix, Place, Severity
 from atomicity_rules.repairs.advice import covers, hold_a_lock
 from atomicity_rules.source import wording
@@ -44,7 +44,7 @@ def _find_races(project: Project) -> list[Race]:
     found = []
     for region in project.all_regions():
         read, act, _ = region
-        if not project.sharing.sides(read) or is_protected(project, act, region.holds):
+        if not project.sharing.roles(read) or is_protected(project, act, region.holds):
             continue
         hazard = hazard_of(project, region)
         if hazard is None or is_keyed_by_thread(region.function, read):
@@ -112,7 +112,7 @@ def _may_be_partitioned(project: Project, act: Access, reason: Reason) -> int:
     if (
         reason.kind != "thread"
         or act.op is not Op.PUT
-        or any(s.actor is None for s in project.sharing.sides(act))
+        or any(s.actor is None for s in project.sharing.roles(act))
     ):
         return 0
     keys = {act.key, *(step[1:-1] for step in act.inner)}

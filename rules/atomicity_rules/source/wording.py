@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from atomicity_analyzer.linking.objects import Access, CallChain, Hold, Lock, Site
 from atomicity_analyzer.refs import show
-from atomicity_analyzer.sharing.sides import Reason
+from atomicity_analyzer.sharing.roles import Reason
 from atomicity_report.model import Finding, Fix, Place, Severity, Stack, Wait
 
 if TYPE_CHECKING:

@@ -84,7 +84,7 @@ def _once(project: Project, region: Region, harm: str) -> Hazard | None:
         other
         for other in summary.accesses
         if other.event in inside and other.op is Op.ADD and other.kind in ("list", "deque")
-        if other.variable != act.variable and DETACHED not in other.place and project.sharing.sides(other)
+        if other.variable != act.variable and DETACHED not in other.place and project.sharing.roles(other)
     )
     starts = any(sync.event in inside and sync.action == "start" for sync in summary.syncs)
     calls = [

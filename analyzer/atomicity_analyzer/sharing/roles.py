@@ -1,4 +1,4 @@
-"""A side is one way in which a thread gets to some code. Two accesses can overlap if two sides can."""
+"""A role is one way in which a thread gets to some code. Two accesses can overlap if two roles can."""
 
 from typing import NamedTuple
 
@@ -31,7 +31,7 @@ class Window(NamedTuple):
     end: int = FOREVER
 
 
-class Side(NamedTuple):
+class Role(NamedTuple):
     reason: Reason
     # Who runs it: one thread's identity, FOREGROUND for whoever started the threads, or None for anyone.
     actor: object = None
@@ -46,7 +46,7 @@ class Side(NamedTuple):
 FOREGROUND = "foreground"
 
 
-def can_overlap(first: Side, second: Side) -> bool:
+def can_overlap(first: Role, second: Role) -> bool:
     if first.actor is None or second.actor is None:
         return True
     if first.subject is not None and second.subject is not None and first.subject != second.subject:
