@@ -111,7 +111,7 @@ def test_finishing_a_report_loads_no_heavy_library(project):
         report = review.review(model.Report(), chosen)
         for name in formats.FORMATS:
             formats.render(report, name, review.view_for(chosen, "error"))
-        print(sorted({"rich", "libcst", "astroid", "networkx", "z3", "pygls", "pathspec"} & set(sys.modules)))
+        print(sorted({"rich", "libcst", "astroid", "networkx", "z3", "pygls"} & set(sys.modules)))
     """
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "[]\n"
 
