@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,6 +14,8 @@ from atomicity_analyzer.text import SourceError, decode
 
 # Below this many bytes, starting workers costs more than it saves.
 _WORTH_WORKERS = 300_000
+# Windows waits for at most 63 handles at once, so a larger pool is refused.
+_MOST_WINDOWS_WORKERS = 61
 _RECORDS = {
     "atomicity_analyzer.facts": (
         "Op",
@@ -78,6 +81,8 @@ def _in_workers(contents: list[bytes], jobs: int) -> Iterator[tuple[Module | Sou
     import gc
     from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 
+    if sys.platform == "win32":
+        jobs = min(jobs, _MOST_WINDOWS_WORKERS)
     done = 0
     try:
         with ProcessPoolExecutor(jobs, initializer=gc.set_threshold, initargs=(200_000,)) as pool:

@@ -12,6 +12,7 @@ from atomicity_cli.git import change_since
 from atomicity_cli.options import add_gate_options, add_output_options, emit, judge, settings_from, tell
 from atomicity_cli.progress import progress_bar
 from atomicity_report.baseline import read_baseline
+from atomicity_report.files import common_folder
 from atomicity_report.model import Report, UserError
 from atomicity_rules.discovery import discover
 from atomicity_rules.fixes import apply_fixes
@@ -44,6 +45,8 @@ def run(args: argparse.Namespace) -> int:
         raise UserError(
             f"no Python files in {where}, other than those that .gitignore or `exclude` leave out"
         )
+    if not found.files and found.left_out:
+        tell(f"nothing was checked, since `exclude` or .gitignore leaves out {', '.join(found.left_out)}")
     if settings.baseline and not args.write_baseline:
         # Complain before the long work, not after it.
         read_baseline(settings.baseline)
@@ -56,6 +59,7 @@ def run(args: argparse.Namespace) -> int:
         with progress_bar("Checking") as progress:
             raw = checker.check(found.files, progress)
         raw.problems += found.problems
+        raw.stats["left_out"] = found.left_out
         return sift(raw, settings)
 
     change = None if args.diff is None else change_since(args.diff, settings.root, paths)
@@ -97,7 +101,7 @@ def _fix(
 
 def _start(paths: list[Path]) -> Path:
     """Paths that lie together in a project are checked with its settings, wherever the command is run."""
-    root = find_root(Path(os.path.commonpath(paths)))
+    root = find_root(common_folder(paths) or Path.cwd())
     here = find_root(Path.cwd())
     # Packages installed in a virtual environment, or by pyenv, are no part of the repository around them.
     return root if (root / "pyproject.toml").is_file() or is_root(root) and not is_root(here) else here

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TextIO
 
 from atomicity_report import formats
+from atomicity_report.files import relative_path
 from atomicity_report.formats.view import count, printable, summary
 from atomicity_report.model import Report
 from atomicity_rules.review import apply_baseline, exit_code, update_baseline, view_for
@@ -69,7 +70,7 @@ def judge(report: Report, args: argparse.Namespace, settings: Settings) -> Repor
         return report
     if args.write_baseline:
         entries = update_baseline(report, settings, args.write_baseline)
-        tell(f"wrote {count(entries, 'entry', 'entries')} to {os.path.relpath(args.write_baseline)}")
+        tell(f"wrote {count(entries, 'entry', 'entries')} to {relative_path(args.write_baseline)}")
         settings = settings.derive({"baseline": args.write_baseline})
     return apply_baseline(report, settings)
 
@@ -85,7 +86,7 @@ def emit(report: Report, args: argparse.Namespace, settings: Settings, stream: T
         for problem in report.problems:
             tell(f"problem: {problem}")
     if args.output:
-        tell(f"{summary(report, view)} Wrote {os.path.relpath(args.output)}.")
+        tell(f"{summary(report, view)} Wrote {relative_path(args.output)}.")
     return exit_code(report, fail_on)
 
 

@@ -6,7 +6,7 @@ import os
 import re
 import stat
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from atomicity_report.model import UserError
@@ -39,6 +39,22 @@ def project_path(path: str | Path, root: Path) -> str:
         return absolute.relative_to(root).as_posix()
     real, real_root = absolute.resolve(), root.resolve()
     return (real.relative_to(real_root) if real.is_relative_to(real_root) else absolute).as_posix()
+
+
+def relative_path(path: str | Path, start: str | Path = os.curdir) -> str:
+    """`path` as seen from `start`. On Windows, one on another drive stays absolute."""
+    try:
+        return os.path.relpath(path, start)
+    except ValueError:
+        return os.path.abspath(path)
+
+
+def common_folder(paths: Iterable[str | Path]) -> Path | None:
+    """The longest path that holds them all. None for no paths, and for those on two drives."""
+    try:
+        return Path(os.path.commonpath(list(paths)))
+    except ValueError:
+        return None
 
 
 def portable_name(path: str) -> str:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import faulthandler
 import functools
-import os
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +15,7 @@ from atomicity.schedule.search import Runner
 from atomicity_harness.exploration import Conclusion, Exploration
 from atomicity_harness.static_pass import Linter
 from atomicity_harness.tokens import Token
+from atomicity_report.files import relative_path
 from atomicity_report.merge import merge
 from atomicity_report.model import Report
 from atomicity_rules.runs.findings import lines_of
@@ -120,7 +120,7 @@ class Searching(Controlling):
         config = self.config
         options: Any = config.option
         arguments = [
-            os.path.relpath(config.invocation_params.dir / path, config.rootpath) for path in config.args
+            relative_path(config.invocation_params.dir / path, config.rootpath) for path in config.args
         ]
         if len("".join(arguments)) > _LONGEST_ARGUMENTS or getattr(options, "pyargs", False):
             arguments = [item.nodeid.partition("::")[0]]

@@ -28,6 +28,12 @@ def write(report: Report, format: str, target: Path | TextIO, view: View) -> Non
     if isinstance(target, Path):
         write_atomically(target, text.encode("utf-8", "backslashreplace"))
         return
+    if format == "github" and hasattr(target, "buffer"):
+        # The runner reads UTF-8, though Windows gives a pipe its legacy code page.
+        target.flush()
+        target.buffer.write(text.encode("utf-8", "backslashreplace"))
+        target.buffer.flush()
+        return
     if format in ("html", "junit"):
         # They declare UTF-8, which the stream may not be.
         text = text.encode("ascii", "xmlcharrefreplace").decode()

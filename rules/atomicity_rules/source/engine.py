@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from atomicity_analyzer.cache import Cache, code_version, digest
 from atomicity_analyzer.text import MAX_BYTES, SourceError, decode, normalize
-from atomicity_report.files import project_path
+from atomicity_report.files import common_folder, project_path
 from atomicity_report.model import Report, Scope
 from atomicity_report.storage import from_data, to_data
 from atomicity_rules.settings import Settings
@@ -52,7 +52,7 @@ class SourceChecker:
         for path in sorted({os.path.abspath(file) for file in files}):
             self._read(path)
         cache, key = self._cache("reports"), self._report_key()
-        slot = "\n".join([self._settings.mode, os.path.commonpath([*self._wanted] or ["."])])
+        slot = "\n".join([self._settings.mode, str(common_folder(self._wanted))])
         if self._project is None and (report := _restore(cache.get(slot, key))):
             return report
         with _collecting_rarely():
