@@ -74,6 +74,9 @@ def _run(original: Any, item: Any, /, *arguments: Any) -> None:
         begin_job(task)
         if hasattr(item, "fn"):
             item.fn = body_of(task, item.fn)
+        elif arguments and type(arguments[0]) is getattr(thread, "WorkerContext", None):
+            # From 3.14 on. Under another context, as a subinterpreter's, the call may be pickled.
+            item.task = body_of(task, item.task[0]), *item.task[1:]
         original(item, *arguments)
     finally:
         end_job(worker)
