@@ -130,6 +130,9 @@ FUNCTIONS = _table(
     ("heapq.heappush bisect.insort bisect.insort_left bisect.insort_right", Effect.ADD, {}),
     ("heapq.heappop heapq.heapreplace", Effect.REMOVE, {"strict": True}),
     ("heapq.heapify heapq.heappushpop random.shuffle", Effect.REORDER, {}),
+    ("heapq.heappush_max", Effect.ADD, {}),
+    ("heapq.heappop_max heapq.heapreplace_max", Effect.REMOVE, {"strict": True}),
+    ("heapq.heapify_max heapq.heappushpop_max", Effect.REORDER, {}),
 )
 
 # Methods that give a live view, which reads nothing until it is iterated.

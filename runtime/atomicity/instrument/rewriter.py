@@ -60,7 +60,9 @@ class Rewriter(Expressions):
                     generator.iter = self._iterable(generator.iter, bool(generator.is_async))
                 generator.target = self.expression(generator.target)
                 generator.ifs = [self._test(test) for test in generator.ifs]
-            if isinstance(node, ast.DictComp):
+            if isinstance(node, ast.DictComp) and not node.value:  # {**each for each in ...}
+                node.key = self._whole("snapshot", node.key)
+            elif isinstance(node, ast.DictComp):
                 node.key, node.value = self.expression(node.key), self.expression(node.value)
             else:
                 node.elt = self.expression(node.elt)

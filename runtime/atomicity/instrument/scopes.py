@@ -252,7 +252,7 @@ class Scopes(ast.NodeVisitor):
         self.visit(first.iter)
         results = [node.key, node.value] if isinstance(node, ast.DictComp) else [node.elt]
         scope = Scope("comprehension", "<comprehension>", self._scope)
-        self._inside(node, scope, [first.target, *first.ifs, *others, *results])
+        self._inside(node, scope, [first.target, *first.ifs, *others, *filter(None, results)])
 
     visit_ListComp = visit_SetComp = visit_DictComp = visit_GeneratorExp = _comprehension
 
