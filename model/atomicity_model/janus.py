@@ -47,6 +47,8 @@ class Statistics:
     misses: set[Hashable] = field(default_factory=set)
     overlaps: dict[object, Overlap] = field(default_factory=dict)
     effects: dict[object, IrrevocableEffect] = field(default_factory=dict)
+    # Threads and jobs that used shared state outside any transaction, each with the reason.
+    nontransactional: list[str] = field(default_factory=list)
     damage: str = ""  # why the cache's file was ignored
     notices: list[str] = field(default_factory=list)
 

@@ -116,6 +116,7 @@ def statistics(case: Case, test: str) -> dict[str, Any]:
         "queries": sum(len(stats.queries) for stats in counted),
         "misses": sum(len(stats.misses) for stats in counted),
         "atomicity_broken_in": [test] if any(stats.counts["broken"] for stats in counted) else [],
+        "not_transactions": [f"{test}: {task}" for stats in counted for task in stats.nontransactional],
         "cache_damage": sorted({stats.damage for stats in counted if stats.damage}),
     }
 
@@ -129,5 +130,11 @@ def summary(stats: dict[str, Any]) -> Iterator[str]:
         yield f"JANUS trained on {stats['trained']} pairs of sequences"
     yield from stats["cache_damage"]
     if broken := stats["atomicity_broken_in"]:
-        more = f", and {len(broken) - _MOST_NAMED} more" if len(broken) > _MOST_NAMED else ""
-        yield f"JANUS had to break atomicity in: {', '.join(broken[:_MOST_NAMED])}{more}"
+        yield f"JANUS had to break atomicity in: {_some_of(broken, ', ')}"
+    if tasks := stats.get("not_transactions"):
+        yield f"JANUS could not run {len(tasks)} task(s) as transactions: {_some_of(tasks, '; ')}"
+
+
+def _some_of(names: Sequence[str], separator: str) -> str:
+    more = [f"and {len(names) - _MOST_NAMED} more"] if len(names) > _MOST_NAMED else []
+    return separator.join([*names[:_MOST_NAMED], *more])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import threading
 import types
+import weakref
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +26,10 @@ if TYPE_CHECKING:
     from atomicity_model.sites import Site
 
 
+# The main thread, and a pool's worker between jobs, are not meant to be transactions.
+_TRANSACTIONAL = ("thread", "job", "foreign")
+
+
 class Janus(ModePolicy):
     guards_accesses = True
     # Speculative code has probes of its own, and an attribute that nobody assigns needs no commit lock.
@@ -36,6 +41,9 @@ class Janus(ModePolicy):
         self._implicit: ImplicitEngine | None = None
         self._has_tasks = False
         self._mutex = real.allocate_lock()
+        # The live tasks that began in this run, and whether we were given each one's function.
+        self._began: dict[Task, bool] = {}
+        self._nontransactional: weakref.WeakSet[Task] = weakref.WeakSet()
 
     @property
     def implicit(self) -> ImplicitEngine:
@@ -45,7 +53,14 @@ class Janus(ModePolicy):
                 self._implicit = ImplicitEngine(self.run)
             return self._implicit
 
+    def task_began(self, task: Task) -> None:
+        self._began[task] = False
+
+    def task_ended(self, task: Task) -> None:
+        self._began.pop(task, None)
+
     def body(self, task: Task, function: Callable[..., Any]) -> Callable[..., Any]:
+        self._began[task] = True
         if self.implicit.has_disengaged:
             return function
         if type(function) is types.MethodType:
@@ -75,6 +90,8 @@ class Janus(ModePolicy):
 
     def access(self, task: Task, site: Site, variable: Variable, operation: Operation, key: Hashable) -> bool:
         implicit, transaction = self._implicit, local.transaction
+        if task.kind in _TRANSACTIONAL and not self._began.get(task):
+            self._note_nontransactional(task)
         if implicit is None:
             return True
         if isinstance(transaction, ImplicitTransaction) and transaction.engine is implicit:
@@ -83,6 +100,20 @@ class Janus(ModePolicy):
         if implicit.transactions and operation.writes:
             implicit.unprotected.add(variable.summary)
         return True
+
+    def _note_nontransactional(self, task: Task) -> None:
+        if task is self.run.main or task in self._nontransactional:
+            return
+        self._nontransactional.add(task)
+        if task.kind == "foreign":
+            name, why = "a thread", "its start was not seen"
+        elif task in self._began:
+            name, why = task.name, "its function could not be reached"
+        else:
+            name, why = task.name, "it was already running"
+        stats = self.implicit.stats
+        stats.nontransactional.append(f"{name}, since {why}")
+        stats.notice(f"JANUS could not run a task as a transaction: {name}, since {why}")
 
     def waits(self, task: Task, wait: Wait) -> None:
         transaction = local.transaction

@@ -2,12 +2,16 @@
 
 import re
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from atomicity.instrument.loader import finder
+from atomicity.sync import executors
+from atomicity_rules.runs.janus import summary
 from programs import FIXTURES, ROOT, load, observe
-from schedules import apart
+from schedules import apart, until
 
 SCENARIOS = sorted((FIXTURES / "runs").glob("*.py"))
 
@@ -83,3 +87,38 @@ def test_elided_locks_keep_a_task_speculative(bench):
         program = bench.program(source)
         ran = bench.threads([program.add] * 3, elide_locks=elides)
         assert (program.total, ran.stats["irrevocable"], ran.notes("lost-update")) == (3, irrevocable, {})
+
+
+def test_each_job_of_a_pool_is_a_transaction(bench):
+    program = bench.program(RACY)
+    jobs, attempts = bench.overlapped([program.deposit] * 4)
+
+    def main():
+        with ThreadPoolExecutor(4) as pool:
+            return [future.result() for future in [pool.submit(job) for job in jobs]]
+
+    ran = bench.enforced(main)
+    assert (program.account.balance, ran.stats["commits"], ran.stats["not_transactions"]) == (4, 4, [])
+    assert sum(attempts) >= 7
+
+
+def test_a_job_whose_function_cannot_be_reached_is_named(bench, monkeypatch):
+    monkeypatch.setattr(executors, "body_of", lambda task, function: function)
+    program = bench.program(RACY)
+
+    def main():
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(program.deposit).result()
+
+    assert list(summary(bench.enforced(main).stats))[-1] == (
+        "JANUS could not run 1 task(s) as transactions: "
+        "the program: job 1, since its function could not be reached"
+    )
+
+
+def test_a_thread_that_is_older_than_the_run_is_named(bench):
+    program, go = bench.program(RACY), threading.Event()
+    older = threading.Thread(target=lambda: go.wait(20) and program.deposit(), name="older")
+    bench.enforced(lambda: (older.start(), until(lambda: go._cond._waiters)))
+    ran = bench.enforced(lambda: (go.set(), older.join(20)))
+    assert ran.stats["not_transactions"] == ["the program: older, since it was already running"]
