@@ -63,18 +63,29 @@ class Detector:
                 mine, theirs = logs[address], commit.logs[address]
                 lookup = _entry_state(address, history[index:])
                 for pair in dependent_pairs(mine, theirs):
-                    if pair.is_only_order and self.options.infers and self.options.detection == "sequence":
+                    if pair.is_only_order and not self._may_reorder_keys(mine, theirs, lookup):
                         continue
                     view = mine.view
                     # A commit from before the first touch is one that this transaction already follows.
                     is_seen = commit.clock <= view.since.get(pair.key, view.born)
                     verdict = self._verdict(theirs.view, pair, lookup)
-                    if not self._tolerates(verdict, pair, relaxation(view, pair.key), is_seen):
+                    if not is_seen and not self._tolerates(
+                        verdict or _by_write_sets(pair), pair, relaxation(view, pair.key)
+                    ):
                         return True, [overlap_of(view, pair, None)]
                     pattern = _pattern(view, theirs.view, pair) if verdict and verdict.my_reads else None
                     if pattern is not None and (name_of(view, pair.key), pattern) not in harmless:
                         harmless[name_of(view, pair.key), pattern] = overlap_of(view, pair, pattern)
         return False, list(harmless.values())
+
+    def _may_reorder_keys(self, mine: Projection, theirs: Projection, lookup: Callable[[Any], Any]) -> bool:
+        """Whether the order of a dictionary's keys has to be judged."""
+        if self.options.infers:
+            return False
+        if self.options.detection == "write-set" or mine.removes or theirs.removes:
+            return True
+        some, others = ([key for key in log.stored_keys if lookup(key) is ABSENT] for log in (mine, theirs))
+        return list(dict.fromkeys(some + others)) != list(dict.fromkeys(others + some))
 
     def _verdict(self, theirs: View, pair: SequencePair, lookup: Callable[[Any], Any]) -> Verdict | None:
         """None where write sets decide."""
@@ -93,22 +104,24 @@ class Detector:
                 return Verdict(True, False, False)
         return Verdict(*(terms.holds(condition, valuation) for condition in conditions))
 
-    def _tolerates(
-        self, verdict: Verdict | None, pair: SequencePair, relaxed: Relaxation, is_seen: bool
-    ) -> bool:
-        mine, theirs = pair.mine, pair.theirs
-        if verdict is None:
-            overwrites = writes(mine) and writes(theirs)
-            reads_written = (_reads(mine) and writes(theirs)) or (_reads(theirs) and writes(mine))
-            return (relaxed.raw or not reads_written) and (relaxed.waw or not overwrites)
-        if is_seen:
-            return True
+    def _tolerates(self, verdict: Verdict, pair: SequencePair, relaxed: Relaxation) -> bool:
+        """Relaxations, declared or inferred, drop the same tests whichever detector has applied them."""
         # Their reads came before our commit and our writes come after theirs, which is a serial order.
         inferred = self.options.infers and (
-            not self.options.is_ordered or all(op.name in _ACCUMULATING for op in mine)
+            not self.options.is_ordered or all(op.name in _ACCUMULATING for op in pair.mine)
         )
         reads = relaxed.raw or (verdict.my_reads and (verdict.their_reads or inferred))
         return reads and (relaxed.waw or verdict.commute or inferred)
+
+
+def _by_write_sets(pair: SequencePair) -> Verdict:
+    """The three tests, from no more than who reads the location and who writes it."""
+    mine, theirs = pair.mine, pair.theirs
+    return Verdict(
+        my_reads=not (_reads(mine) and writes(theirs)),
+        their_reads=not (_reads(theirs) and writes(mine)),
+        commute=not (writes(mine) and writes(theirs)),
+    )
 
 
 def _reads(ops: Sequence[Op]) -> bool:

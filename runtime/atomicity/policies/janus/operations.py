@@ -24,8 +24,8 @@ TESTS: dict[str, Binary] = {name: getattr(operator, name) for name in ("lt", "le
 PUSHES = frozenset({"append", "appendleft"})
 POPS = frozenset({"pop", "popleft"})
 WRITES = frozenset({"put", "del", "fill", "clear", "replace", *UPDATES, *PUSHES, *POPS})
-READS = frozenset({"get", "has", "len", "scan", *TESTS, *POPS})
-TAKE_ARGUMENT = frozenset({"put", "fill", *UPDATES, *TESTS, *PUSHES})
+READS = frozenset({"get", "get-or", "has", "len", "scan", *TESTS, *POPS})
+TAKE_ARGUMENT = frozenset({"put", "fill", "get-or", *UPDATES, *TESTS, *PUSHES})
 
 _SIGNS = {
     "add": "+=", "mul": "*=", "or": "|=", "and": "&=", "xor": "^=", "put": "=",
@@ -36,7 +36,10 @@ _MOST_SHOWN = 6
 
 
 class Op:
-    """A "peek" is the read in `x += y` while `y` is computed. The task has not seen it, so it may change."""
+    """A "peek" is the read in `x += y` while `y` is computed. The task has not seen it, so it may change.
+
+    A "get-or" gives its argument for a missing key, so the task cannot tell that from a key with that value.
+    """
 
     __slots__ = ("argument", "key", "name", "result", "site")
 
@@ -47,7 +50,14 @@ class Op:
         self.site = site
         self.result: Any = None
 
+    def reveal(self) -> Any:
+        """Turn a peek into a read."""
+        self.name = "get" if self.argument is None else "get-or"
+        return self.result
+
     def __repr__(self) -> str:
+        if self.name == "get-or":
+            return _WORDS["get"]
         word = _SIGNS.get(self.name) or _WORDS.get(self.name, self.name)
         if self.name == "add" and is_number(self.argument) and self.argument < 0:
             return f"-= {_show(-self.argument)}"

@@ -58,6 +58,15 @@ class Projection:
         return self.by_key.get(key) or ([self.clear] if self.clear else [])
 
     @property
+    def removes(self) -> bool:
+        return any(op.name in ("del", "clear") for op in self.ops)
+
+    @property
+    def stored_keys(self) -> list[Any]:
+        """In the order in which they would be inserted."""
+        return [op.key for op in self.ops if op.name in ("put", "fill")]
+
+    @property
     def may_insert(self) -> bool:
         return self.view.is_ordered and bool(self.view.reshapes) and not self.view.names
 

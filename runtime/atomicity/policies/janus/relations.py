@@ -156,6 +156,8 @@ def _on_row(state: State, step: Step, row: Row, integers: bool, when: Term = Tru
         return state, (row.present,)
     if name == "get":
         return state, (row.present, choice(row.present, row.value, 0))
+    if name == "get-or":
+        return state, (choice(row.present, row.value, argument),)
     if name in TESTS:
         return state, (row.present, both(row.present, _test(name, row.value, argument, integers)))
     if name in UPDATES:

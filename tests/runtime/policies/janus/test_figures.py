@@ -1,6 +1,7 @@
 """The paper's figures: the sequential result, with the pattern named and no retry that it does not need."""
 
 import runpy
+from functools import partial
 
 import pytest
 
@@ -54,10 +55,65 @@ def test_in_order_scratch_variables_conflict_until_they_are_relaxed(bench):
     assert relaxed.context.filename == strict.context.filename == "file3.py"
 
 
-def test_inference_can_be_turned_off(bench):
-    assert (
-        bench.run(figure("figure4").tasks(), ordered=False, janus_infer_relaxations=False).outcome.aborts >= 3
-    )
+@pytest.mark.parametrize("detection", ["sequence", "write-set"])
+def test_inference_is_on_or_off_for_both_detectors_alike(bench, detection):
+    def aborts(infers):
+        return bench.run(
+            figure("figure4").tasks(), False, detection, janus_infer_relaxations=infers
+        ).outcome.aborts
+
+    assert aborts(True) == 0 and aborts(False) >= 3
+
+
+IDENTITY = """
+    from collections import Counter, defaultdict
+
+    class Monitor:
+        work = _load = 0
+        load = property(lambda self: self._load)
+
+        @load.setter
+        def load(self, value):
+            self._load = value
+
+    monitor, table, counts, totals = Monitor(), {{}}, Counter(), defaultdict(float)
+
+    def task(w):
+        {}
+"""
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "monitor.work += w; monitor.work -= w",
+        "monitor.work = monitor.work + w; monitor.work = monitor.work - w",
+        "monitor.load += w; monitor.load -= w",
+        "table['work'] = table.get('work', 0) + w; table['work'] -= w",
+        "table.setdefault('work', 0); table['work'] += w; table['work'] -= w",
+        "counts['work'] = counts['work'] + w; counts['work'] -= w",
+        "totals['work'] += w; totals['work'] -= w",
+    ],
+)
+@pytest.mark.parametrize("infers", [True, False])
+def test_identity_never_aborts_though_the_first_task_creates_the_variable(bench, body, infers):
+    program = bench.program(IDENTITY.format(body))
+    ran = bench.run([partial(program.task, w) for w in range(1, 5)], janus_infer_relaxations=infers)
+    assert (ran.attempts, ran.stats["irrevocable"]) == ([1] * 4, 0)
+    assert not any([*vars(program.monitor).values(), *program.table.values(), *program.totals.values()])
+
+
+def test_a_default_that_the_class_changes_is_still_a_conflict(bench):
+    program = bench.program(IDENTITY.format("monitor.work += w") + "    def rebase(): Monitor.work = 10")
+    ran = bench.run([program.rebase, partial(program.task, 1)])
+    assert (program.monitor.work, ran.attempts) == (11, [1, 2])
+
+
+def test_without_inference_new_keys_conflict_only_if_their_order_could_differ(bench):
+    for keys, attempts in ((["a", "ab"], [1, 1]), (["ab", "ba"], [1, 2])):
+        program = bench.program(IDENTITY.format("for key in w: counts[key] += 1"))
+        ran = bench.run([partial(program.task, each) for each in keys], janus_infer_relaxations=False)
+        assert (ran.attempts, list(program.counts)) == (attempts, ["a", "b"])
 
 
 def test_commuting_is_not_enough_without_the_same_reads(bench):

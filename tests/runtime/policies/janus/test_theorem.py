@@ -32,14 +32,15 @@ def counter():
     return step, lambda: count
 
 def reset():
-    global g, s, d, o, dd, c, st, l, q, step, count, nest
+    global g, s, d, o, dd, c, st, l, q, step, count, nest, df
     g, s, (step, count) = 0, State(), counter()
     State.shared = 1
     d, o, dd, c = {0: 1, 2: 0}, OrderedDict({1: 1}), defaultdict(int), Counter({1: 2})
+    df = defaultdict(float)
     st, l, q, nest = {1}, [3, 1], deque([2]), defaultdict(list)
 
 def state():
-    mappings = [list(each.items()) for each in (d, o, dd, c, nest)]
+    mappings = [list(each.items()) for each in (d, o, dd, c, nest, df)]
     fields = [(name, value) for name, value in vars(s).items() if name != "inner"]
     return repr([g, fields, s.inner.n, State.shared, count(), mappings, list(st), l, q])
 """
@@ -49,17 +50,19 @@ STATEMENTS = {
         g += V; g -= V; g = V; g; g > V; V <= g; g *= V; g |= V; g //= 2; s.n += V; s.n = g + V; s.twice
         s.n == V; s.x += F; s.x *= F; s.x -= V; s.x; s.n += F; s.inner.n += V; s.inner.n; State.shared += V
         s.shared += V; s.shared; step(V); count(); s.new = V; del s.new; getattr(s, 'new', None); s.n ^= V
-        s.n += step(V) or count(); g += s.n; s.n = 'text'; s.n, g = g, s.n; f'{s.n}{g}'""",
+        s.n += step(V) or count(); g += s.n; s.n = 'text'; s.n, g = g, s.n; f'{s.n}{g}'
+        s.shared -= V; s.shared > V; s.shared = V; del s.shared; s.shared = s.shared + V""",
     "dict": """
         d[K] = V; d[K]; d[K] += V; del d[K]; K in d; d.get(K); d.pop(K); d.pop(K, V); d.setdefault(K, V)
         len(d); list(d); list(d.items()); d.clear(); d.update({K: V}); sum(d.values()); d[K] > V; bool(d)
         d == {0: 1}; [key for key in d]; d.popitem(); d |= {K: V}; dict(d); d[K] = F; d[float(K)] = V; {**d}
         next(iter(d)); [d.pop(key) for key in d]; [d.__setitem__(key, V) for key in d]; list(reversed(d))
-        V in d.values()""",
+        V in d.values(); d.get(K, V); d[K] = d.get(K, 0) + V""",
     "mappings": """
         o[K] = V; o.pop(K, None); list(o); o.move_to_end(K); dd[K] += V; dd[K]; len(dd); list(dd); K in dd
         c[K] += V; c[K]; c.update([K, K]); del c[K]; c.most_common(); c[K] -= V; c.get(K); c.update({K: V})
-        nest[K].append(V); len(nest[K]); nest[K] = [V]; nest.setdefault(K, []).append(V); del dd[K]; o[K]""",
+        nest[K].append(V); len(nest[K]); nest[K] = [V]; nest.setdefault(K, []).append(V); del dd[K]; o[K]
+        c[K] > V; df[K] += F; df[K]""",
     "set": """
         st.add(K); st.discard(K); st.remove(K); K in st; len(st); st.clear(); sorted(st); st.update([K, V])
         st |= {K}; st & {K, V}; list(st); st.pop(); st == {1}; st -= {K}; st.add(8 * K)
@@ -122,7 +125,7 @@ def test_every_run_ends_as_a_sequence_of_its_tasks_would(bench, kind):
         in_order = sequential(plain, names, names)
         in_any_order = {sequential(plain, names, order) for order in itertools.permutations(names)}
         shown = "".join(f"def task{text}" for text in source.split("def task")[first + 1 : first + 1 + TASKS])
-        for ordered, detection in ((True, "sequence"), (False, "sequence"), (True, "write-set")):
+        for ordered, detection in ((True, "sequence"), (False, "sequence"), (first % 2 == 0, "write-set")):
             module.reset()
             ran = bench.run(tasks, ordered, detection)
             actual = repr(ran.outcome.results), module.state()

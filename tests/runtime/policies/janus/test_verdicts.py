@@ -13,11 +13,11 @@ from atomicity.policies.janus.projection import SequencePair, query_for
 from atomicity.policies.janus.views import DictView, SequenceView, SetView
 
 NUMBERS = {"integer": [0, 1, 2, -1], "float": [0.1, 0.2, 0.3, 1e16, 1]}
-CELL = "get has put del fill add add mul or gt eq".split()
+CELL = "get get-or has put del fill add add mul or gt eq".split()
 KINDS = {
     "integer": (dict, DictView, CELL),
     "float": (dict, DictView, [name for name in CELL if name != "or"]),
-    "dict": (dict, DictView, "get has put del fill len scan clear".split()),
+    "dict": (dict, DictView, "get get-or has put del fill len scan clear".split()),
     "set": (set, SetView, "has put del len scan clear".split()),
     "list": (list, SequenceView, "get put append pop len scan clear".split()),
     "deque": (deque, SequenceView, "get append appendleft pop popleft len scan".split()),
@@ -39,6 +39,8 @@ def perform(target, op):
         target.add(key) if type(target) is set else operator.setitem(target, key, argument)
     elif name == "del":
         target.discard(key) if type(target) is set else target.pop(key, None)
+    elif name == "get-or":
+        return target.get(key, argument)
     elif name == "fill":
         target.setdefault(key, argument)
     elif name.startswith("append"):

@@ -13,10 +13,16 @@ from atomicity.core.stacks import PROBES, site_of
 from atomicity.core.type_info import info_of
 from atomicity.policies.janus.attempt import Attempt, CannotSpeculate
 from atomicity.policies.janus.declared import descriptions
-from atomicity.policies.janus.operations import ABSENT
+from atomicity.policies.janus.operations import ABSENT, is_number
 from atomicity.policies.janus.speculation import harmless, locations
 from atomicity.policies.janus.speculation.locations import Location
-from atomicity.policies.janus.speculation.values import CONTAINERS, FROZEN, addresses, special_method
+from atomicity.policies.janus.speculation.values import (
+    CONTAINERS,
+    FROZEN,
+    TEMPLATES,
+    addresses,
+    special_method,
+)
 from atomicity.policies.janus.views import ClassView, DictView, SlotsView, View
 
 # Types whose attribute hooks are the generic ones.
@@ -116,7 +122,7 @@ def _bind(attempt: Attempt, descriptor: Any, instance: object, cls: type, name: 
 def get(attempt: Attempt, location: Location) -> Any:
     owner, name = location.owner, location.key
     cls = type(owner)
-    is_built_in = id(cls) in FROZEN or id(cls) in CONTAINERS
+    is_built_in = id(cls) in FROZEN or id(cls) in CONTAINERS or id(cls) in TEMPLATES
     if (is_built_in and type_attribute(cls, name) is not None) or harmless.is_private_tool(attempt, owner):
         return getattr(owner, name)
     info = info_of(owner)
@@ -138,9 +144,7 @@ def get(attempt: Attempt, location: Location) -> Any:
         if attempt.owns(owner):
             value = dict.get(fields, name, ABSENT)
         else:
-            value = locations.read(
-                attempt, _variable(attempt, location, DictView, fields, name), name, location
-            )
+            value = _field(attempt, _variable(attempt, location, DictView, fields, name), found, location)
     if value is not ABSENT:
         return value
     if found.holder is None:
@@ -148,6 +152,24 @@ def get(attempt: Attempt, location: Location) -> Any:
     if _is_descriptor(found.value):
         return _bind(attempt, found.value, owner, cls, name)
     return _class_data(attempt, found, location)
+
+
+def _field(attempt: Attempt, view: View, found: _Found, location: Location) -> Any:
+    """An instance's own attribute.
+
+    A number in the class is its default, as in `class C: n = 0`. Otherwise the first `c.n += 1` to commit
+    would abort every other, for having found no `n` in the instance.
+    """
+    name = location.key
+    # Only a hint, read without the log: either way of reading is right in any state.
+    if not is_number(found.value) or name in view.rows or dict.__contains__(view.target, name):
+        return locations.read(attempt, view, name, location)
+    default = _class_data(attempt, found, location)
+    read_of_class = attempt.last_read
+    value = locations.read(attempt, view, name, location, default if is_number(default) else None)
+    if name not in view.rows:
+        attempt.last_read = read_of_class  # which a comparison may yet weaken
+    return value
 
 
 def _is_opaque(attempt: Attempt, owner: object) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 
 from atomicity.core.containers import type_name, viewed
 from atomicity.policies.janus.attempt import Attempt, CannotSpeculate
-from atomicity.policies.janus.operations import ABSENT, WHOLE
+from atomicity.policies.janus.operations import ABSENT, WHOLE, is_number
 from atomicity.policies.janus.speculation import locations
 from atomicity.policies.janus.speculation.locations import Location
 from atomicity.policies.janus.speculation.values import (
@@ -29,6 +29,7 @@ from atomicity.policies.janus.views import DictView, SequenceView, SetView, View
 from atomicity.probes.items import through_method
 from atomicity_model.effects import BUILT_IN, Effect, Operation
 
+_ZEROS = addresses(int, float)
 _PLAIN_FACTORIES = addresses(int, float, str, bool, tuple, list, dict, set, deque, Counter)
 
 
@@ -101,9 +102,7 @@ def _is_slice(attempt: Attempt, container: object, key: object) -> bool:
 
 def _default(attempt: Attempt, container: Any) -> Any:
     """What a missing key gives. ABSENT if it raises."""
-    if type(container) is Counter:
-        return 0
-    factory = container.default_factory if type(container) is defaultdict else None
+    factory = container.default_factory
     if factory is not None and id(factory) not in _PLAIN_FACTORIES:
         raise CannotSpeculate("a defaultdict's factory")
     return ABSENT if factory is None else attempt.owned.adopt([factory()])
@@ -127,9 +126,11 @@ def get(attempt: Attempt, location: Location) -> Any:
                 container[key] = default
         return container[key]
     view = view_of(attempt, container, key)
-    has_default = type(container) is defaultdict or type(container) is Counter
-    if has_default and location.updates and (type(container) is Counter or container.default_factory is int):
-        return _peek_count(attempt, view, location)
+    # A key that is there is read plainly, so that a comparison may yet weaken the read.
+    if type(container) is Counter and (location.updates or key not in container):
+        return locations.read(attempt, view, key, location, default=0)
+    if type(container) is defaultdict and location.updates and id(container.default_factory) in _ZEROS:
+        return _peek_total(attempt, view, location)
     if type(container) is defaultdict and not attempt.perform(view, "has", key).result:
         if not attempt.engine.allows_removal():
             raise CannotSpeculate("a defaultdict's factory")
@@ -145,12 +146,11 @@ def get(attempt: Attempt, location: Location) -> Any:
     raise KeyError(key)
 
 
-def _peek_count(attempt: Attempt, view: View, location: Location) -> Any:
-    """`counts[key] += n` does not depend on whether the key was there."""
-    if type(location.owner) is Counter:
-        return locations.read(attempt, view, location.key, location, default=0)
-    attempt.perform(view, "fill", location.key, 0)
-    attempt.record(location.owner.setdefault, location.key, 0)
+def _peek_total(attempt: Attempt, view: View, location: Location) -> Any:
+    """`totals[key] += n` does not depend on whether the key was there."""
+    zero = location.owner.default_factory()
+    attempt.perform(view, "fill", location.key, zero)
+    attempt.record(location.owner.setdefault, location.key, zero)
     return locations.read(attempt, view, location.key, location)
 
 
@@ -305,7 +305,10 @@ def _on_key(attempt: Attempt, container: Any, name: str, replay: Any, key: Any, 
         return NotImplemented
     if name == "setdefault":
         attempt.perform(view, "fill", key, default)
-    value = attempt.perform(view, "get", key).result
+    if name == "get" and is_number(default):
+        value = attempt.perform(view, "get-or", key, default).result
+    else:
+        value = attempt.perform(view, "get", key).result
     attempt.last_read = None
     attempt.labels.setdefault(id(value), f"{view.label}[...]")
     if name == "get":

@@ -14,11 +14,13 @@ _PATHS = "join basename dirname split splitext normpath isabs"
 _READING = {
     "builtins": "abs ascii bin bytearray bytes chr complex divmod float format hex int memoryview object "
     "oct ord pow range repr round slice str",
-    "math": _ALL, "cmath": _ALL, "zlib": _ALL, "binascii": _ALL, "unicodedata": _ALL, "_hashlib": _ALL,
+    "math": _ALL, "math.integer": _ALL, "_math_integer": _ALL,
+    "cmath": _ALL, "zlib": _ALL, "binascii": _ALL, "unicodedata": _ALL, "_hashlib": _ALL,
     "_blake2": _ALL, "_md5": _ALL, "_sha1": _ALL, "_sha2": _ALL, "_sha256": _ALL, "_sha3": _ALL,
     "_sha512": _ALL,
     "hashlib": "__hash_new __py_new", "hmac": "new digest", "_operator": "_compare_digest",
     "gzip": "compress decompress", "bz2": "compress decompress", "lzma": "compress decompress",
+    "compression.zstd": "compress decompress",
     "base64": "b64encode b64decode b32encode b32decode b16encode b16decode urlsafe_b64encode "
     "urlsafe_b64decode",
     "re": "compile escape findall finditer fullmatch match search split sub subn",

@@ -19,6 +19,7 @@ from atomicity.policies.janus.speculation.locations import Probe
 from atomicity.policies.janus.speculation.values import (
     CONTAINERS,
     FROZEN,
+    TEMPLATES,
     VIEW_NAMES,
     a_value,
     is_tuple,
@@ -96,7 +97,7 @@ def is_safe_iterator(attempt: Attempt, value: object) -> bool:
 def iterable(attempt: Attempt, value: Any, probe: Probe | None = None, site: str = "") -> Any:
     """Something that gives the items of `value`, and that code written in C may step through."""
     cls, container = type(value), containers.behind(value)
-    if id(cls) in FROZEN or cls is frozenset or is_tuple(cls) or cls is enum.EnumType:
+    if id(cls) in FROZEN or id(cls) in TEMPLATES or cls is frozenset or is_tuple(cls) or cls is enum.EnumType:
         return value
     if id(type(container)) in CONTAINERS or cls is bytearray:
         if attempt.owns(container):

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import operator
+import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from atomicity.core.type_info import SCALARS
-from atomicity.policies.janus.attempt import Attempt
+from atomicity.policies.janus.attempt import Attempt, CannotSpeculate
 from atomicity.policies.janus.operations import ABSENT, Op, is_number
 from atomicity.policies.janus.views import View
 
 Probe = Callable[[Any, str], Any]
+_LAZY_IMPORT = getattr(types, "LazyImportType", None)
 # By the name of an operator's node: the operation under which its augmented assignment is logged.
 _LOGGED_AS = {"Add": "add", "Sub": "add", "Mult": "mul", "BitOr": "or", "BitAnd": "and", "BitXor": "xor"}
 SPECIAL_NAMES = {
@@ -71,8 +73,7 @@ class Peeked(NamedTuple):
     location: Location
 
     def reveal(self) -> Any:
-        self.op.name = "get"
-        return self.op.result
+        return self.op.reveal()
 
     def update(self, node: str, amount: Any) -> bool:
         """Log the assignment as one operation that reads nothing, if it is one."""
@@ -104,15 +105,22 @@ def _can_apply(node: str, old: Any, amount: Any) -> bool:
     return True
 
 
-def read(attempt: Attempt, view: View, key: Any, location: Location, default: int | None = None) -> Any:
-    """The value, ABSENT, or `Peeked` for the number that an augmented assignment is about to change."""
-    op = attempt.perform(view, "peek" if location.updates else "get", key, default)
+def read(attempt: Attempt, view: View, key: Any, location: Location, default: float | None = None) -> Any:
+    """The value, ABSENT, or `Peeked` for the number that an augmented assignment is about to change.
+
+    A missing key gives `default`, if there is one.
+    """
+    op = attempt.perform(
+        view, "peek" if location.updates else "get" if default is None else "get-or", key, default
+    )
     value = op.result
+    if type(value) is _LAZY_IMPORT:  # the interpreter resolves it when the name is read
+        raise CannotSpeculate("a lazy import")
     attempt.record_read(location.owner, key, location.report_read, always=location.updates)
     if location.updates:
         if is_number(value):
             return Peeked(attempt, view, op, location)
-        op.name = "get"
+        op.reveal()
     if id(type(value)) not in SCALARS and value is not ABSENT:
         attempt.labels.setdefault(id(value), view.names.get(key) or f"{view.label}[...]")
     return value

@@ -9,6 +9,7 @@ from __future__ import annotations
 import ast
 import builtins
 import contextlib
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -44,6 +45,13 @@ def clone_rewriter(base: type[Rewriter]) -> type[Rewriter]:
 
     namespace = {"takes_shortcuts": False, "rewrite": rewrite, "__module__": __name__}
     return type(f"Clone{base.__name__}", (base,), namespace)
+
+
+def _calls_in_annotations(node: ast.FunctionDef | ast.AsyncFunctionDef) -> bool:
+    """Whether running the `def` may call something. From 3.14 on an annotate function does that, later."""
+    annotations = [getattr(part, "annotation", None) for part in ast.walk(node.args)] + [node.returns]
+    parts = (part for annotation in annotations if annotation for part in ast.walk(annotation))
+    return sys.version_info < (3, 14) and any(isinstance(part, ast.Call) for part in parts)
 
 
 class _Speculating(ast.NodeTransformer):
@@ -90,9 +98,7 @@ class _Speculating(ast.NodeTransformer):
     def visit_FunctionDef(self, node: ast.FunctionDef | ast.AsyncFunctionDef) -> ast.AST:
         if self._is_clone:
             self._binds(node.name)
-            annotations = [getattr(part, "annotation", None) for part in ast.walk(node.args)] + [node.returns]
-            parts = (part for annotation in annotations if annotation for part in ast.walk(annotation))
-            self._is_unsupported |= any(isinstance(part, ast.Call) for part in parts)
+            self._is_unsupported |= _calls_in_annotations(node)
             self._visit_defaults(node.args)
             node.decorator_list = [
                 call_probe("callback", each, self.visit(each)) for each in node.decorator_list
@@ -299,14 +305,23 @@ class _Speculating(ast.NodeTransformer):
             if not isinstance(generator.target, ast.Name):
                 generator.target = self.visit(generator.target)
             generator.ifs = [self._test(test) for test in generator.ifs]
-        if isinstance(node, ast.DictComp):
-            node.key, node.value = self._key(node.key), self.visit(node.value)
-        else:
-            node.elt = self._key(node.elt) if isinstance(node, ast.SetComp) else self.visit(node.elt)
+        self._visit_element(node)
         self._scope = outer
         return call_probe("own", node, node)
 
     visit_SetComp = visit_DictComp = visit_GeneratorExp = visit_ListComp
+
+    def _visit_element(self, node: Comprehension) -> None:
+        if isinstance(node, ast.DictComp):
+            value: ast.expr | None = node.value
+            if value is None:  # {**each for each in ...}
+                node.key = call_probe("mapping", node.key, self.visit(node.key))
+            else:
+                node.key, node.value = self._key(node.key), self.visit(value)
+        elif isinstance(node, ast.GeneratorExp) and isinstance(node.elt, ast.Starred):
+            node.elt.value = self._iterable(node.elt.value, None)  # step by step, as `yield from` does
+        else:
+            node.elt = self._key(node.elt) if isinstance(node, ast.SetComp) else self.visit(node.elt)
 
     # Calls
 

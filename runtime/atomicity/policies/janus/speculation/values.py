@@ -6,6 +6,7 @@ import datetime
 import enum
 import fractions
 import re
+import sys
 import types
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Iterable
@@ -38,6 +39,12 @@ FROZEN = SCALARS | addresses(
     fractions.Fraction, datetime.date, datetime.datetime, datetime.time, datetime.timedelta,
     datetime.timezone,
 )  # fmt: skip
+# What a t-string makes. They never change, and give the program's values back without looking at them.
+TEMPLATES: frozenset[int] = frozenset()
+if sys.version_info >= (3, 14):
+    from string import templatelib
+
+    TEMPLATES = addresses(templatelib.Template, templatelib.Interpolation)
 _PLAIN_HASHES = addresses(object.__hash__, enum.Enum.__hash__, int.__hash__, str.__hash__)
 _PLAIN_EQUALITIES = addresses(object.__eq__, int.__eq__, str.__eq__)
 _PLAIN_INEQUALITIES = addresses(object.__ne__, int.__ne__, str.__ne__)
@@ -49,13 +56,18 @@ def a_value(value: object) -> str:
     return f"an object of type {name}"
 
 
+def _is_special(name: str) -> bool:
+    """From 3.14 on a class with annotations has an annotate function, which no operation calls."""
+    return name.startswith("__") and not name.startswith("__annotate")
+
+
 def is_tuple(cls: type) -> bool:
     """`tuple`, or a named tuple that overrides no special method."""
     if cls is tuple:
         return True
     if type_mro(cls)[1:] != (tuple, object) or "_fields" not in type_namespace(cls):
         return False
-    special = (value for name, value in type_namespace(cls).items() if name.startswith("__"))
+    special = (value for name, value in type_namespace(cls).items() if _is_special(name))
     functions = (value for value in special if type(value) is types.FunctionType)
     return all(function.__globals__.get("__name__") == "collections" for function in functions)
 
