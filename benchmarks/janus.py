@@ -1,6 +1,6 @@
 """JANUS against write-set detection, its cache with and without abstraction, and its speed on two cores.
 
-    python benchmarks/janus.py [retries] [misses] [speed]
+    python benchmarks/janus.py [identity] [retries] [misses] [speed]
 
 Each result is checked against the same tasks in a plain loop. Speed is wall time, and needs two idle cores.
 """
@@ -8,6 +8,7 @@ Each result is checked against the same tasks in a plain loop. Speed is wall tim
 import argparse
 import concurrent.futures
 import importlib
+import itertools
 import random
 import runpy
 import statistics
@@ -21,7 +22,10 @@ from atomicity import janus
 
 SOURCE = Path(__file__).with_name("janus_workloads.py")
 THREADS, SMALL, LARGE = 8, 10, 120
-TRAINING_SEEDS, PRODUCTION_SEEDS = range(5), range(100, 103)
+TRAINING_SEEDS, PRODUCTION_SEEDS = range(5), range(100, 105)
+DETECTIONS = "write-set", "sequence"
+# Each applies to both detectors: none, the workload's own `janus.relax` calls, or those that JANUS infers.
+RELAXATIONS = "off", "declared", "inferred"
 
 plain = runpy.run_path(str(SOURCE))
 plain["WORKLOADS"]["mirror"].__globals__["PAUSE"] = 0
@@ -30,44 +34,71 @@ sys.path.insert(0, str(SOURCE.parent))
 workloads = importlib.import_module(SOURCE.stem)
 
 
-def produce(name, seed, detection, **settings):
-    tasks, state = workloads.WORKLOADS[name](LARGE, seed)
+def produce(name, seed, detection, declares=False, size=LARGE, threads=THREADS, ordered=False, **settings):
+    tasks, state, overwritten = getattr(workloads, name)(size, seed)
+    for variable in overwritten if declares else ():
+        janus.relax(*variable, raw=False, waw=True)
     with atomicity.enforce("janus", **settings):
-        outcome = janus.run_out_of_order(tasks, THREADS, detection)
-    tasks, expected = plain["WORKLOADS"][name](LARGE, seed)
+        outcome = janus.run(tasks, ordered, threads, detection)
+    tasks, expected, _ = plain[name](size, seed)
     if (outcome.results, state()) != ([task() for task in tasks], expected()):
         sys.exit(f"{name} gave another result than in sequence")
     return outcome
 
 
-def trained(name, folder, abstraction):
+def trained(name, folder, abstraction=True, infers=True):
     """Settings under which only what was learned from small inputs is known."""
-    cache = str(Path(folder, f"{name}-{abstraction}.json"))
-    settings = {"cache": cache, "abstraction": abstraction, "on_miss": "write-set"}
+    cache = str(Path(folder, f"{name}-{abstraction}-{infers}.json"))
+    settings = {
+        "cache": cache,
+        "abstraction": abstraction,
+        "on_miss": "write-set",
+        "infer_relaxations": infers,
+    }
     with atomicity.enforce("janus", **settings):
         for seed in TRAINING_SEEDS:
-            janus.train(workloads.WORKLOADS[name](SMALL, seed)[0])
+            janus.train(workloads.WORKLOADS[name](SMALL, seed).tasks)
     return settings
 
 
-def retries(folder):
-    print("| Workload | Tasks | Retries, write sets | Retries, sequences |\n|---|---|---|---|")
-    rates = []
-    for name in workloads.WORKLOADS:
-        settings = trained(name, folder, True)
-        runs = [
-            [produce(name, seed, how, **settings) for seed in PRODUCTION_SEEDS]
-            for how in ("write-set", "sequence")
+def spread(values, digits):
+    low, high = min(values), max(values)
+    return f"{statistics.mean(values):.{digits}f} ({low:.{digits}f} to {high:.{digits}f})" if high else "0"
+
+
+def ratio(by_sets, by_sequences):
+    return f"{by_sets / by_sequences:.1f}" if by_sequences else "all gone" if by_sets else "no retries"
+
+
+def identity(folder):
+    """60 tasks on 4 threads, with no training."""
+    print("| Order | Relaxations | Retries, write sets | Retries, sequences |\n|---|---|---|---|")
+    for ordered, infers in itertools.product((True, False), (False, True)):
+        chosen = {"size": 60, "threads": 4, "ordered": ordered, "infer_relaxations": infers}
+        cells = [
+            spread([produce("identity", seed, how, **chosen).aborts for seed in PRODUCTION_SEEDS], 0)
+            for how in DETECTIONS
         ]
-        tasks, counts = (
-            sum(run.commits for run in runs[0]),
-            [sum(run.aborts for run in side) for side in runs],
-        )
-        rates.append([count / tasks for count in counts])
-        print(f"| {name} | {tasks} | {counts[0]} | {counts[1]} |", flush=True)
-    by_sets, by_sequences = map(statistics.mean, zip(*rates, strict=True))
-    ratio = f"{by_sets / by_sequences:.0f} times fewer" if by_sequences else "none"
-    print(f"| Mean retries a task | | {by_sets:.2f} | {by_sequences:.3f} ({ratio}) |")
+        row = "given" if ordered else "any", "inferred" if infers else "off", *cells
+        print(f"| {' | '.join(row)} |", flush=True)
+
+
+def retries(folder):
+    """Retries a task: the mean of the seeds, and their range. The last row is the paper's statistic."""
+    print("| Relaxations | Workload | Write sets | Sequences | Ratio |\n|---|---|---|---|---|")
+    for relaxations in RELAXATIONS:
+        means = []
+        for name in workloads.WORKLOADS:
+            settings = trained(name, folder, infers=relaxations == "inferred")
+            rates = [[], []]
+            for seed, (how, side) in itertools.product(PRODUCTION_SEEDS, zip(DETECTIONS, rates, strict=True)):
+                outcome = produce(name, seed, how, relaxations == "declared", **settings)
+                side.append(outcome.aborts / outcome.commits)
+            means.append([statistics.mean(side) for side in rates])
+            cells = spread(rates[0], 2), spread(rates[1], 3), ratio(*means[-1])
+            print(f"| {relaxations} | {name} | {' | '.join(cells)} |", flush=True)
+        sets, sequences = map(statistics.mean, zip(*means, strict=True))
+        print(f"| {relaxations} | **mean** | {sets:.2f} | {sequences:.3f} | **{ratio(sets, sequences)}** |")
 
 
 def misses(folder):
@@ -124,7 +155,7 @@ def speed(folder):
 
 
 def main():
-    tables = {each.__name__: each for each in (retries, misses, speed)}
+    tables = {each.__name__: each for each in (identity, retries, misses, speed)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="TABLE", help=", ".join(tables))
     names = parser.parse_args().names or list(tables)

@@ -1,7 +1,7 @@
 """Five programs with the patterns of the JANUS paper's Table 5. `benchmarks/janus.py` runs them.
 
-Each function makes fresh state from a size and a seed, and returns its tasks and a function that gives the
-state. A task's `pause` stands for its I/O, and is what makes eight threads overlap on any machine.
+Each function makes fresh state from a size and a seed, and returns a `Workload`. A task's `pause` stands for
+its I/O, and is what makes eight threads overlap on any machine.
 """
 
 import hashlib
@@ -9,13 +9,38 @@ import random
 import time
 import zlib
 from collections import Counter
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 PAUSE = 0.004
 
 
+class Workload(NamedTuple):
+    tasks: list
+    state: Callable
+    # For `janus.relax`: where the last write, or the order of keys, is of no interest to the program.
+    overwritten: tuple = ()
+
+
 def pause():
     time.sleep(PAUSE)
+
+
+class Progress:
+    work = 0
+
+
+def identity(size, seed):
+    """The paper's Figure 1, where every item succeeds."""
+    chance, progress = random.Random(seed), Progress()
+
+    def process(weight):
+        progress.work += weight
+        pause()
+        progress.work -= weight
+
+    return Workload([partial(process, chance.randint(1, 9)) for _ in range(size)], lambda: progress.work)
 
 
 class Monitor:
@@ -48,7 +73,7 @@ def mirror(size, seed):
         compare(folder)
         pause()
 
-    return [partial(task, tree(1 + size // 60)) for _ in range(size)], lambda: vars(monitor)
+    return Workload([partial(task, tree(1 + size // 60)) for _ in range(size)], lambda: vars(monitor))
 
 
 class Exams:
@@ -85,7 +110,7 @@ def timetable(size, seed):
         pairs = ((one, other) for one in range(count) for other in clashes[one])
         return exams.last_slot == max(exams.slot) and all(exams.slot[a] != exams.slot[b] for a, b in pairs)
 
-    return [partial(exams.place, exam) for exam in range(count)], is_valid
+    return Workload([partial(exams.place, exam) for exam in range(count)], is_valid, ((exams, "taken"),))
 
 
 class Context:
@@ -115,7 +140,8 @@ def lint(size, seed):
     files = [
         ["x" * chance.randint(0, 70) for _ in range(chance.randint(1, 3 + size // 8))] for _ in range(size)
     ]
-    return [partial(check, f"file{n}", lines) for n, lines in enumerate(files)], lambda: context.has_warnings
+    tasks = [partial(check, f"file{n}", lines) for n, lines in enumerate(files)]
+    return Workload(tasks, lambda: context.has_warnings, ((context,),))
 
 
 class Canvas:
@@ -140,7 +166,8 @@ def plot(size, seed):
     lines = [
         (chance.randrange(12), chance.randrange(4), chance.randint(1, 3 + size // 10)) for _ in range(size)
     ]
-    return [partial(draw, *line) for line in lines], lambda: (canvas.pixels, canvas.ink)
+    tasks = [partial(draw, *line) for line in lines]
+    return Workload(tasks, lambda: (canvas.pixels, canvas.ink), ((canvas, "pen"), (canvas, "pixels")))
 
 
 class Index:
@@ -168,7 +195,8 @@ def index(size, seed):
     def document():
         return ["w" * chance.randint(1, 9) for _ in range(chance.randint(2, 6 + size // 6))]
 
-    return [partial(add, chance.choice("ab"), document()) for _ in range(size)], lambda: vars(found)
+    tasks = [partial(add, chance.choice("ab"), document()) for _ in range(size)]
+    return Workload(tasks, lambda: vars(found), ((found, "counts"),))
 
 
 WORKLOADS = {each.__name__: each for each in (mirror, timetable, lint, plot, index)}
