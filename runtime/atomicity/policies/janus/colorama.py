@@ -28,6 +28,7 @@ from atomicity.policies.janus.sections import Sections, subroutine_of
 from atomicity.policies.janus.speculation import probes
 from atomicity.policies.janus.speculation.clones import clones
 from atomicity.policies.janus.speculation.values import CONTAINERS
+from atomicity.policies.janus.warmup import warmup
 from atomicity.probes import attributes
 from atomicity_model.colorama import ColoramaRecord
 from atomicity_model.effects import READ, Operation
@@ -91,7 +92,8 @@ class Transactions(Colorama):
 
     def waits(self, task: Task, wait: Wait) -> None:
         transaction = self.transaction(task)
-        self.engine.extend_for_warmup(wait)
+        if self.run.scheduler is None:
+            warmup.extend(wait)
         if transaction.attempt is None:
             super().waits(task, wait)
         self.engine.waits(transaction, wait)

@@ -15,6 +15,7 @@ from atomicity.core.tasks import Wait
 from atomicity.policies.janus.attempt import Attempt, Transaction, local
 from atomicity.policies.janus.commit_lock import TICK
 from atomicity.policies.janus.engine import Engine
+from atomicity.policies.janus.event_loops import is_on_event_loop
 from atomicity.policies.janus.loops import is_between_iterations
 from atomicity.policies.janus.warmup import warmup
 from atomicity.sync.stalls import REPEATS, Limits, StallDetector, Watch
@@ -71,7 +72,7 @@ class ImplicitEngine(Engine):
         super().__init__(run)
         self.transactions: dict[Transaction, None] = {}
         self.unprotected: set[Variable] = set()
-        self.is_finished = self.has_disengaged = False
+        self.is_finished = False
         # For each task outside that is letting time pass: from when on it expects to see progress.
         self._expecting: dict[Task, float] = {}
         self._stalls = StallDetector()
@@ -81,6 +82,10 @@ class ImplicitEngine(Engine):
         local.transaction = transaction
         self.transactions[transaction] = None
         try:
+            if is_on_event_loop(task.started_at):
+                # It then needs no clones, and the loop's timers would run out while those are compiled.
+                self.run_directly(transaction)
+                return function(*given, **named)
             return self.run_task(transaction, function, *given, **named)
         finally:
             local.transaction = outer
@@ -91,7 +96,7 @@ class ImplicitEngine(Engine):
 
     def disengage(self) -> None:
         """As at the end of the run: attempts commit, and nobody keeps the commit lock."""
-        self.is_finished = self.has_disengaged = True
+        self.is_finished = True
 
     def finish(self) -> None:
         self.is_finished = True
@@ -213,23 +218,6 @@ class ImplicitEngine(Engine):
         self.stats.counts["broken"] += not self.is_finished
         return True
 
-    def extend_for_warmup(self, wait: Wait) -> None:
-        """A short time limit, or a sleep, must not be used up by our compiling or solving."""
-        if wait.timeout is None or self.run.scheduler is not None:
-            return
-        attempt = wait.attempt
-
-        def patient(seconds: float | None) -> bool:
-            counted = warmup.seconds
-            while not attempt(seconds):
-                self._await(lambda: not warmup.depth, _WORKING.at_most)
-                seconds, counted = min(warmup.seconds - counted, wait.timeout or 0), warmup.seconds
-                if not seconds:
-                    return False
-            return True
-
-        wait.attempt = patient
-
     # Non-transactional tasks
 
     def nontransactional_waits(self, task: Task, wait: Wait) -> None:
@@ -257,10 +245,7 @@ class ImplicitEngine(Engine):
 
     def quiesce(self) -> None:
         """Give the transactions a moment to publish what they have done."""
-        self._await(lambda: not warmup.depth, _WORKING.at_most)
-        self._await(lambda: not self._has_pending_writes(), _PAUSING.at_most)
-
-    def _await(self, is_ready: Callable[[], bool], seconds: float) -> None:
-        end = real.monotonic() + seconds
-        while not is_ready() and real.monotonic() < end:
+        warmup.wait_until_idle()
+        end = real.monotonic() + _PAUSING.at_most
+        while self._has_pending_writes() and real.monotonic() < end:
             real.sleep(TICK / 5)

@@ -16,6 +16,7 @@ from atomicity.policies.janus.do_parallel import Worker
 from atomicity.policies.janus.engine import DEFAULTS
 from atomicity.policies.janus.implicit import ImplicitEngine, ImplicitTransaction
 from atomicity.policies.janus.speculation.clones import clones
+from atomicity.policies.janus.warmup import warmup
 from atomicity_model.janus import JanusRecord, Statistics
 
 if TYPE_CHECKING:
@@ -39,15 +40,16 @@ class Janus(ModePolicy):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         self._implicit: ImplicitEngine | None = None
-        self._has_tasks = False
+        self._has_tasks = self._has_disengaged = False
         self._mutex = real.allocate_lock()
         # The live tasks that began in this run, and whether we were given each one's function.
         self._began: dict[Task, bool] = {}
+        self._stats = Statistics()  # of the tasks that no engine ran
         self._nontransactional: weakref.WeakSet[Task] = weakref.WeakSet()
 
     @property
     def implicit(self) -> ImplicitEngine:
-        """Made on demand, so that a test without threads pays nothing for it."""
+        """It reads the cache's file, so it is made by the first new task, never on an event loop's thread."""
         with self._mutex:
             if self._implicit is None:
                 self._implicit = ImplicitEngine(self.run)
@@ -61,7 +63,7 @@ class Janus(ModePolicy):
 
     def body(self, task: Task, function: Callable[..., Any]) -> Callable[..., Any]:
         self._began[task] = True
-        if self.implicit.has_disengaged:
+        if self._has_disengaged:
             return function
         if type(function) is types.MethodType:
             if type(function.__self__) is Worker:
@@ -73,10 +75,14 @@ class Janus(ModePolicy):
     def finish(self) -> None:
         if self._implicit is not None:
             self._implicit.finish()
+        if self._stats.nontransactional:
+            self.run.events.append(self._stats)
 
     def disengage(self) -> bool:
         """`janus.run` goes on as before, since clones and its commit lock do not need the probes to be on."""
-        self.implicit.disengage()
+        self._has_disengaged = True
+        if self._implicit is not None:
+            self._implicit.disengage()
         return True
 
     def warnings(self) -> list[str]:
@@ -86,7 +92,7 @@ class Janus(ModePolicy):
         implicit = self._implicit
         if implicit is None:
             return JanusRecord()
-        return JanusRecord(not implicit.has_disengaged, frozenset(implicit.unprotected))
+        return JanusRecord(not self._has_disengaged, frozenset(implicit.unprotected))
 
     def access(self, task: Task, site: Site, variable: Variable, operation: Operation, key: Hashable) -> bool:
         implicit, transaction = self._implicit, local.transaction
@@ -111,14 +117,13 @@ class Janus(ModePolicy):
             name, why = task.name, "its function could not be reached"
         else:
             name, why = task.name, "it was already running"
-        stats = self.implicit.stats
-        stats.nontransactional.append(f"{name}, since {why}")
-        stats.notice(f"JANUS could not run a task as a transaction: {name}, since {why}")
+        self._stats.nontransactional.append(f"{name}, since {why}")
+        self._stats.notice(f"JANUS could not run a task as a transaction: {name}, since {why}")
 
     def waits(self, task: Task, wait: Wait) -> None:
         transaction = local.transaction
-        if self._has_tasks and task.kind != "tool":
-            self.implicit.extend_for_warmup(wait)
+        if self._has_tasks and task.kind != "tool" and self.run.scheduler is None:
+            warmup.extend(wait)
         if transaction is not None and transaction.engine.run is self.run:
             transaction.engine.waits(transaction, wait)
         elif self._implicit is not None and task.kind != "tool":

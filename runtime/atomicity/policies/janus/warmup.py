@@ -6,7 +6,10 @@ import os
 
 from atomicity.core import real
 from atomicity.core.delay import tool_delay
-from atomicity.core.tasks import current
+from atomicity.core.tasks import Wait, current
+
+_LONGEST_WAIT = 10.0
+_PAUSE = 0.002
 
 
 class _Warmup:
@@ -35,6 +38,28 @@ class _Warmup:
         self._mutex.release()
         current().ignoring -= 1
         tool_delay.__exit__()
+
+    def wait_until_idle(self) -> None:
+        end = real.monotonic() + _LONGEST_WAIT
+        while self.depth and real.monotonic() < end:
+            real.sleep(_PAUSE)
+
+    def extend(self, wait: Wait) -> None:
+        """A short time limit, or a sleep, must not be used up by our compiling or solving."""
+        if wait.timeout is None:
+            return
+        attempt = wait.attempt
+
+        def extended(seconds: float | None) -> bool:
+            counted = self.seconds
+            while not attempt(seconds):
+                self.wait_until_idle()
+                seconds, counted = min(self.seconds - counted, wait.timeout or 0), self.seconds
+                if not seconds:
+                    return False
+            return True
+
+        wait.attempt = extended
 
 
 warmup = _Warmup()

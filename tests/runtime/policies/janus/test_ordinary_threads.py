@@ -1,5 +1,6 @@
 """The mode on programs that were not written for it: same results, and the race detector's same findings."""
 
+import asyncio
 import re
 import sys
 import threading
@@ -8,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from atomicity.instrument.loader import finder
+from atomicity.policies.janus.speculation.clones import clones
 from atomicity.sync import executors
 from atomicity_rules.runs.janus import summary
 from programs import FIXTURES, ROOT, load, observe
@@ -122,3 +124,21 @@ def test_a_thread_that_is_older_than_the_run_is_named(bench):
     bench.enforced(lambda: (older.start(), until(lambda: go._cond._waiters)))
     ran = bench.enforced(lambda: (go.set(), older.join(20)))
     assert ran.stats["not_transactions"] == ["the program: older, since it was already running"]
+
+
+def test_a_thread_that_an_event_loop_starts_is_a_transaction_that_compiles_nothing(bench, monkeypatch):
+    source = """
+    import threading
+    async def main():
+        threads = [threading.Thread(target=deposit) for _ in range(3)]
+        for thread in threads:
+            thread.start()
+        for thread in threads:
+            thread.join(20)
+    """
+    program, compiled = bench.program(RACY + source), []
+    monkeypatch.setattr(clones, "_compile", lambda module, rewriter: compiled.append(module.path))
+    ran = bench.enforced(lambda: asyncio.run(program.main()))
+    assert program.__file__ not in compiled
+    assert (ran.stats["commits"], ran.stats["irrevocable"]) == (3, 3)
+    assert program.account.balance == 3 or ran.stats["atomicity_broken_in"]

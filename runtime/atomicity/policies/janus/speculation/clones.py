@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import dis
-import inspect
 import sys
 from collections.abc import Iterator
 from types import CodeType, FrameType, FunctionType
 
-from atomicity.core.stacks import PROBES
+from atomicity.core.stacks import PROBES, capture_stack
 from atomicity.instrument.compiling import compile_module
 from atomicity.instrument.loader import Loaded, finder
 from atomicity.instrument.rewriter import Rewriter
+from atomicity.policies.janus.event_loops import ASYNCHRONOUS, is_on_event_loop
 from atomicity.policies.janus.speculation.rewriter import clone_rewriter
 from atomicity.policies.janus.warmup import warmup
-
-_ASYNCHRONOUS = inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR | inspect.CO_ITERABLE_COROUTINE
 
 
 class Clones:
@@ -39,6 +37,8 @@ class Clones:
 
     def compile_for_stack(self) -> None:
         """For a task that has just started another, so that the two lose the same time to compiling."""
+        if is_on_event_loop(capture_stack()):
+            return
         frame: FrameType | None = sys._getframe(1)
         while frame is not None:
             if id(frame.f_code) not in self._clones and PROBES in frame.f_globals:
@@ -68,7 +68,8 @@ class Clones:
             module.path,
             clone_rewriter(rewriter),
             preparation=module.preparation,
-            cache_folder=finder.cache_folder,
+            # An event loop's thread must not touch files where the program does not.
+            cache_folder=None if is_on_event_loop(capture_stack()) else finder.cache_folder,
             is_script=module.is_script,
         )
         fresh = [complaint for complaint in complaints if complaint not in finder.complaints]
@@ -90,7 +91,7 @@ class Clones:
 
 def _is_clone(code: CodeType) -> bool:
     """Code that could not be rewritten comes back plain, and must never pass for a clone."""
-    return {PROBES, "janus"} <= {*code.co_names} and not code.co_flags & _ASYNCHRONOUS
+    return {PROBES, "janus"} <= {*code.co_names} and not code.co_flags & ASYNCHRONOUS
 
 
 def _only_returns_a_constant(code: CodeType) -> bool:
