@@ -1,15 +1,15 @@
-"""One test's search: find a failing schedule, make sure of it, cut it down, explain it and try repairs."""
+"""One test's search: find a failing schedule, make sure of it, cut it down and explain it."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 from atomicity.core import real
 from atomicity.schedule.plans import Outcome, Plan
 from atomicity.schedule.search import Runner, Search, shorten
+from atomicity_harness.repair_check import Evidence, repaired, try_repair, uncovered
 from atomicity_model.schedule import Line
 from atomicity_report.formats.view import count
 from atomicity_report.model import Finding
@@ -19,8 +19,6 @@ from atomicity_rules.settings import Settings
 
 # A test that fails in its usual order gets this many schedules in which to pass.
 _CHANCES_TO_PASS = 60
-# However small the search was, a repair is tried under this many.
-_FEWEST_FOR_A_REPAIR = 20
 _MOST_UNREPEATABLE = 3
 
 Result = Literal["clean", "witnessed", "fails anyway", "inconclusive"]
@@ -98,7 +96,8 @@ class Exploration:
         """The usual order fails. That shows a race only if another order passes."""
         self.failed_at, failure = real.monotonic(), self._first.failure
         passing = None
-        if failure is not None and failure.kind not in ("deadlock", "leak"):
+        is_certain = failure is not None and failure.kind in ("deadlock", "leak", "order")
+        if not is_certain:
             outcomes = self.search.outcomes(min(self._most - 1, _CHANCES_TO_PASS), self._deadline())
             passing = next((outcome for outcome in outcomes if outcome.has_passed), None)
         remedy = shorten(self._run, passing, self.base, self._deadline(0.3)).switches if passing else ()
@@ -108,8 +107,9 @@ class Exploration:
                 "inconclusive", "it failed, and not in that way when the same order was repeated"
             )
         explanation: Explanation = witness.explanation
-        is_certain = failure is not None and failure.kind in ("deadlock", "leak")
-        if passing is None and not is_certain and (conclusion := self._uncontrolled_run()):
+        if is_certain:
+            return self._witnessed(witness)
+        if passing is None and (conclusion := self._uncontrolled_run()):
             return conclusion
         if passing is None and explanation.is_race:
             return Conclusion("fails anyway")
@@ -135,59 +135,28 @@ class Exploration:
         return outcome
 
     def _witnessed(self, witness: Outcome) -> Conclusion:
-        explanation: Explanation = witness.explanation
-        finding = explanation.finding
-        if finding is not None and witness.failure is not None:
-            switches = count(len(witness.switches), "forced switch", "forced switches")
-            note = f"with {switches}, {witness.failure.text}" if witness.switches else witness.failure.text
-            finding = replace(finding, notes=(*finding.notes, note))
-            finding = self._repaired(finding, witness, explanation.repairs)
-        return Conclusion("witnessed", outcome=witness, finding=finding)
+        return Conclusion("witnessed", outcome=witness, finding=finding_of(witness))
 
-    def _repaired(self, finding: Finding, witness: Outcome, repairs: list[Repair]) -> Finding:
-        deadline, deadlocked = self._deadline(), None
-        for repair in repairs:
-            if real.monotonic() > deadline or (deadlocked and not repair.fix.edits):
-                break
-            objection, schedules = self._try(repair, witness, deadline)
-            if objection is None:
-                note = f"with the fix, that schedule and {count(schedules, 'other')} pass"
-                return replace(finding, fix=replace(repair.fix, verified=True), notes=(*finding.notes, note))
-            if objection.failure is not None and objection.failure.kind in ("deadlock", "hang"):
-                deadlocked = deadlocked or f"to {repair.fix.message} was tried, and ends in a deadlock"
-        if not repairs:
-            return finding
-        return replace(
-            finding, notes=(*finding.notes, deadlocked or "no repair that was tried ended the failures")
-        )
+    def repaired(self, finding: Finding, witness: Outcome, recorded: Sequence[Finding]) -> Finding:
+        """`recorded` is what the observer has found in the session so far."""
+        settings, deadline = self._settings, self._deadline()
 
-    def _try(self, repair: Repair, witness: Outcome, deadline: float) -> tuple[Outcome | None, int]:
-        """The run that speaks against a repair, if any, and the number of other schedules that passed."""
-        base = replace(self.base, guards=repair.guards)
-        for plan in (replace(base, switches=witness.switches), base):
-            first = self._run(plan)
-            if not first.has_passed:
-                return first, 0
-        inside = {(span.path, line) for span in repair.functions for line in range(span.first, span.last + 1)}
-        search, passed = Search(self._run, first, base, self._settings.seed, inside), 1
-        other_bugs = set()
-        for outcome in search.outcomes(max(self._most - 1, _FEWEST_FOR_A_REPAIR), deadline):
-            passed += outcome.has_passed
-            if outcome.has_passed or (outcome.has_failed and outcome.failure in other_bugs):
-                continue
-            if not self._is_another_bug(outcome, witness, base, inside):
-                return outcome, 0
-            other_bugs.add(outcome.failure)
-        if not search.is_exhausted and search.aimed + search.random < _FEWEST_FOR_A_REPAIR:
-            return Outcome(doubt="time ran out"), 0
-        return None, passed
+        def gather(repair: Repair) -> Evidence:
+            evidence = try_repair(
+                self._run, self.base, repair, witness, self._most - 1, settings.seed, deadline
+            )
+            evidence.gap = evidence.gap or uncovered(repair, finding, recorded, settings.root)
+            return evidence
 
-    def _is_another_bug(self, outcome: Outcome, witness: Outcome, base: Plan, inside: set[Line]) -> bool:
-        """Whether the test fails in another way, through switches elsewhere, and without the repair too."""
-        if not outcome.has_failed or outcome.failure == witness.failure:
-            return False
-        switches = shorten(self._run, outcome, base, self._deadline(0.1)).switches
-        places = tuple(f"{os.path.basename(path)}:{line}:" for path, line in inside)
-        if any(switch.location.startswith(places) for switch in switches):
-            return False
-        return self._run(replace(self.base, switches=switches)).failure == outcome.failure
+        return repaired(finding, witness.explanation.repairs, gather, settings, deadline)
+
+
+def finding_of(witness: Outcome) -> Finding | None:
+    """For a run that explains."""
+    explanation: Explanation = witness.explanation
+    finding, failure = explanation.finding, witness.failure
+    if finding is None or failure is None:
+        return finding
+    switches = count(len(witness.switches), "forced switch", "forced switches")
+    note = f"with {switches}, {failure.text}" if witness.switches else failure.text
+    return replace(finding, notes=(*finding.notes, note, *failure.details))

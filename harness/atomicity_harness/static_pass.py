@@ -5,16 +5,18 @@ from __future__ import annotations
 import json
 import subprocess
 import sys
+from collections.abc import Sequence
 from typing import Any
 
+from atomicity_model.schedule import Guard
 from atomicity_report.merge import merge
-from atomicity_report.model import Report
+from atomicity_report.model import Finding, Report
 from atomicity_report.storage import from_data, to_data
 from atomicity_rules.runs.findings import deserves_corroboration
 from atomicity_rules.settings import Settings
 
 # Seconds.
-_CORROBORATING, _PREDICTING = 45, 8
+_CORROBORATING, _PREDICTING, _LINTING = 45, 8, 45
 
 
 class StaticPassFailed(Exception):
@@ -45,6 +47,14 @@ def corroborate(report: Report, settings: Settings) -> Report:
     except StaticPassFailed as error:
         return merge([report, Report(stats={"notices": [f"the static pass added nothing: {error}"]})])
     return Report(from_data(Report, answer).findings, report.stats, report.problems, report.scope)
+
+
+def deadlock_risks(finding: Finding, guards: Sequence[Guard], settings: Settings) -> list[str]:
+    """The ways to deadlock that the linter finds with the guards in place, and not without."""
+    places = (*finding.related, *(place for stack in finding.stacks for place in stack.frames))
+    paths = {*(guard.path for guard in guards), *(str(settings.root / place.path) for place in places)}
+    risks: list[str] = ask("deadlock_risks", settings, _LINTING, guards=guards, paths=sorted(paths))
+    return risks
 
 
 class Linter:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -14,8 +14,10 @@ from atomicity_model.tasks import Hold, Task
 
 # The steps at which a thread cannot go on.
 BLOCK, END = "block", "end"
+# The step before a task's first line, where a host asks for one.
+BEGIN = "begin"
 # Uses of a primitive whose order decides nothing.
-_INDEPENDENT = frozenset({BLOCK, END, "join", "result", "clock"})
+_INDEPENDENT = frozenset({BEGIN, BLOCK, END, "join", "result", "clock"})
 
 Line = tuple[str, int]
 
@@ -44,7 +46,8 @@ class Guard(NamedTuple):
     is_new: bool = False
 
 
-FailureKind = Literal["test", "exception", "deadlock", "hang", "leak"]
+# "order" is an outcome that no serial order of the tasks has.
+FailureKind = Literal["test", "exception", "deadlock", "hang", "leak", "order"]
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,7 @@ class Failure:
     kind: FailureKind
     mark: str
     text: str = field(default="", compare=False)
+    details: tuple[str, ...] = field(default=(), compare=False)
 
 
 class Location(NamedTuple):
@@ -157,5 +161,7 @@ class ScheduleTrace:
     blocked_tasks: Sequence[BlockedTask] = ()
     import_cycle: Sequence[ImportEdge] = ()
     leaks: Sequence[Hold] = ()
+    # By preemption: the variables that code without probes changed before the task went on.
+    unseen_writes: Mapping[Step, Collection[object]] = field(default_factory=dict)
     # For a failure of the usual order: the switches that avert it.
     remedy: Sequence[Switch] = ()

@@ -16,7 +16,7 @@ import pytest
 from atomicity.schedule.forking import Snapshot
 from atomicity.schedule.plans import Outcome, Plan
 from atomicity.schedule.watchdog import LONGEST
-from atomicity_report.formats.view import primary
+from atomicity_report.formats.view import primary, printable
 from atomicity_report.merge import kin, merge, same_cause
 from atomicity_report.model import Finding, Report, UserError
 from atomicity_report.storage import from_data, to_data
@@ -110,6 +110,18 @@ class Controlling:
 def run_in_fork(snapshot: Snapshot, settings: Settings, plan: Plan) -> Outcome:
     """The limit is a last resort, for a schedule whose own watchdog cannot act."""
     return snapshot.run(plan, (2 if plan.is_free else LONGEST + 2) * settings.explore_patience)
+
+
+def announce(config: pytest.Config, finding: Finding, token: str) -> None:
+    """Show a witness at once, since checking repairs can take far longer than finding it did."""
+    terminal = config.pluginmanager.getplugin("terminalreporter")
+    if terminal is not None and not hasattr(config, "workerinput"):
+        terminal.write("\n")
+        terminal.write_line(
+            printable(f"atomicity: witnessed {finding.rule} at {finding.path}:{finding.line}"), red=True
+        )
+        terminal.write_line(f"  pytest --atomicity-replay={token}")
+        terminal.flush()
 
 
 def seen_in(reports: Sequence[pytest.TestReport]) -> Report:

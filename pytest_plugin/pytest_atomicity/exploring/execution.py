@@ -19,6 +19,7 @@ import pytest
 from atomicity.schedule.forking import Snapshot
 from atomicity.schedule.plans import Outcome, Plan
 from atomicity.schedule.trial import Trial
+from atomicity_harness.oracle.tasks import TaskResults
 from atomicity_model.schedule import Failure
 from atomicity_report.model import Report
 from atomicity_rules.runs.case import Case
@@ -62,6 +63,7 @@ class Execution:
         self._shares_fixtures = is_repeat and snapshot is None
         self._cleanup = contextlib.ExitStack()
         self._outcome: Outcome | None = None
+        self._results: TaskResults | None = None
 
     @property
     def is_threaded(self) -> bool:
@@ -116,6 +118,8 @@ class Execution:
         trial = Trial(self.plan, observing.session.test_paths, str(item.path), self.settings.explore_patience)
         trial.scheduler.blocking.expects_tasks = self._is_repeat or self.choose_plan is not None
         trial.minds_exceptions = not _ignores_thread_exceptions()
+        if self.settings.mode == "detect":
+            self._results = TaskResults(trial.scheduler, observing.session.test_paths)
         run = observing.session.new_run(self.settings, trial.scheduler)
         trial.begin(run, is_judged=self.plan.explains or not self._is_repeat)
         self.trial = trial
@@ -187,6 +191,7 @@ class Execution:
 
     def _end_trial(self, trial: Trial) -> None:
         self._outcome = trial.end()
+        self._outcome.observed = self._results and self._results.finish()
         if self.snapshot is None or not self.snapshot.is_child:
             trial.await_aborted()
         assert trial.run is not None
@@ -226,7 +231,7 @@ class Execution:
     def _fail(self, trial: Trial, failure: Failure) -> None:
         """Fail the test for what happened in its threads, though its own body may not have noticed."""
         failed = next((report for report in self.reports if report.failed), None)
-        error, text = trial.scheduler.control.failures.error, failure.text
+        error, text = trial.scheduler.control.failures.error, "\n  ".join((failure.text, *failure.details))
         if failed is not None or len(self.reports) < 3:
             if failed is not None and failure.kind != "test" and text not in failed.longreprtext:
                 annotate(failed, text)

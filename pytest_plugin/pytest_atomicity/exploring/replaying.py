@@ -10,8 +10,10 @@ from typing import Any
 import pytest
 
 from atomicity.core import real
+from atomicity.schedule.forking import Snapshot
 from atomicity.schedule.plans import Outcome, Plan
-from atomicity.schedule.search import Search, shorten
+from atomicity.schedule.search import Runner, Search, shorten
+from atomicity_harness.oracle.judging import Oracle
 from atomicity_harness.tokens import Token
 from atomicity_report.merge import merge
 from atomicity_report.model import Report
@@ -78,7 +80,7 @@ class Replaying(Controlling):
                 return False
             if snapshot is not None and plan is not None:
                 self.execute(Execution(item, self.observing, settings, plan, snapshot, is_repeat=True), None)
-            return snapshot is not None and self._is_same(run_in_fork(snapshot, settings, self._plan))
+            return snapshot is not None and self._is_same(self._runner(snapshot, settings)(self._plan))
 
     def _is_same(self, outcome: Outcome) -> bool:
         failure = outcome.failure
@@ -105,11 +107,13 @@ class Replaying(Controlling):
 
     def _fitted(self, execution: Execution) -> Plan:
         """In a new process the same code may take other steps, as when the order of a set differs."""
-        if execution.snapshot is None or self._changed:
+        if execution.snapshot is None or (self._changed and self._token.failure[0] != "order"):
             return self._plan
         settings, base = execution.settings, replace(self._plan, switches=())
-        run = functools.partial(run_in_fork, execution.snapshot, settings)
-        if self._is_same(run(self._plan)):
+        run = self._runner(execution.snapshot, settings)
+        if self._is_same(outcome := run(self._plan)):
+            return _with_verdict(self._plan, outcome)
+        if self._changed:
             return self._plan
         first, deadline = run(base), real.monotonic() + settings.explore_seconds
         locations = {switch.location for switch in self._token.switches}
@@ -121,7 +125,11 @@ class Replaying(Controlling):
         if found is None:
             return self._plan
         self._remarks.append("its switches were found anew, since the test takes other steps in this process")
-        return replace(base, switches=shorten(run, found, base, deadline).switches)
+        return _with_verdict(replace(base, switches=shorten(run, found, base, deadline).switches), found)
+
+    def _runner(self, snapshot: Snapshot, settings: Settings) -> Runner:
+        run = functools.partial(run_in_fork, snapshot, settings)
+        return Oracle(run, is_strict=True).run if self._token.failure[0] == "order" else run
 
     def _judge(self, outcome: Outcome) -> Report:
         changes = f"{' and '.join(self._changed)} changed since the token was made" if self._changed else ""
@@ -143,3 +151,12 @@ class Replaying(Controlling):
         why = changes or "the test depends on something besides the schedule, such as time or chance"
         report.problems.append(f"the replay of {self._token.test} diverged: {what}; {why}")
         return report
+
+
+def _with_verdict(plan: Plan, outcome: Outcome) -> Plan:
+    """Only forks can run the serial orders, so the run in this process is told what they showed."""
+    return (
+        replace(plan, verdict=outcome.failure)
+        if outcome.failure and outcome.failure.kind == "order"
+        else plan
+    )

@@ -13,15 +13,16 @@ from atomicity.core import real
 from atomicity.schedule.plans import Outcome, Plan
 from atomicity.schedule.search import Runner
 from atomicity_harness.exploration import Conclusion, Exploration
+from atomicity_harness.oracle.judging import Oracle
 from atomicity_harness.static_pass import Linter
 from atomicity_harness.tokens import Token
 from atomicity_report.files import relative_path
 from atomicity_report.merge import merge
-from atomicity_report.model import Report
+from atomicity_report.model import Finding, Report
 from atomicity_rules.runs.findings import lines_of
 from atomicity_rules.settings import Settings
 from pytest_atomicity.exploring import summary
-from pytest_atomicity.exploring.controlling import Controlling, attach, run_in_fork, seen_in
+from pytest_atomicity.exploring.controlling import Controlling, announce, attach, run_in_fork, seen_in
 from pytest_atomicity.exploring.execution import Execution, annotate
 from pytest_atomicity.observing import Observing
 
@@ -32,6 +33,7 @@ class Searching(Controlling):
     def __init__(self, config: pytest.Config, observing: Observing, schedules: int, threads: int) -> None:
         super().__init__(config, observing)
         self._schedules, self._threads = schedules, threads
+        self._recorded: list[Finding] = []
         self._linter = Linter(observing.session.settings)
 
     def control(
@@ -47,6 +49,10 @@ class Searching(Controlling):
             if execution.keeps_fixtures and not any(r.skipped or hasattr(r, "wasxfail") for r in reports):
                 self._stop_timers(item)
                 run, lost = self._runner(execution, first)
+                if not lost:
+                    oracle = Oracle(run, is_strict=True)
+                    run, first = oracle.run, oracle.judged(Plan(tolerated=first.leftovers), first)
+                self._recorded += seen.findings
                 predicted = lines_of(seen.findings, settings.root)
                 exploration = Exploration(
                     run, first, self._schedules, settings, predicted, self._linter.suspects
@@ -110,7 +116,10 @@ class Searching(Controlling):
             token = str(self._token(item, exploration.base, conclusion.outcome))
             added.problems += conclusion.outcome.explanation.problems
             if conclusion.finding is not None:
-                added.findings.append(replace(conclusion.finding, tests=(item.nodeid,), replay=token))
+                if conclusion.outcome.explanation.repairs:
+                    announce(self.config, conclusion.finding, token)
+                finding = exploration.repaired(conclusion.finding, conclusion.outcome, self._recorded)
+                added.findings.append(replace(finding, tests=(item.nodeid,), replay=token))
             text += f"\nreplay: pytest --atomicity-replay={token}"
         if failed is not None:
             annotate(failed, text)

@@ -87,6 +87,9 @@ class Scheduler(Protocol):
 
     def task_began(self, task: Task) -> None: ...
 
+    def body(self, task: Task, function: Callable[..., Any]) -> Callable[..., Any]:
+        """As `Policy.body`."""
+
     def task_ended(self, task: Task) -> None: ...
 
     def point(self, task: Task, site: Site | None, subject: object, operation: Operation | str) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import gc
 import sys
 import weakref
 from collections.abc import Hashable
@@ -18,6 +19,7 @@ from atomicity_model.variables import Part
 # Past this many keys of one container, the detector lumps the rest together.
 MOST_KEYS = 4096
 _FIRST_SWEEP = 256
+_MOST_ESCAPING = 8
 
 
 class Variable(records.Variable):
@@ -136,6 +138,22 @@ def shadow_of(value: object) -> Shadow:
         if len(_pinned) > _next_sweep:
             sweep()
     return shadow
+
+
+def object_of(shadow: Shadow) -> object:
+    """None once the object has gone."""
+    return shadow.reference() if shadow.reference is not None else shadow.pinned
+
+
+def escape(value: object) -> None:
+    """`value` is being stored where other tasks can reach it, perhaps before its `__init__` is over."""
+    reached = [value]
+    for item in reached:
+        info = info_of(item)
+        if not (info.immutable or info.unchangeable or info.synchronizes or info.container):
+            shadow_of(item)
+        if len(reached) < _MOST_ESCAPING and not (info.is_class or info.is_module or callable(item)):
+            reached += gc.get_referents(item)[:_MOST_ESCAPING]
 
 
 def _forget(reference: _Reference, table: dict[int, Shadow | Exclusive] = shadows) -> None:

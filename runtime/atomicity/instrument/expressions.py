@@ -13,7 +13,9 @@ from atomicity_model import sites
 from atomicity_model.effects import FUNCTIONS, METHOD_NAMES
 
 _COPYING = frozenset("list tuple set frozenset dict sorted sum min max any all bytes str repr".split())
-_LAZY = frozenset("iter enumerate zip map filter reversed".split())
+# These take one item from their arguments for each that they give.
+_STEPPING = frozenset("iter enumerate zip map filter".split())
+_LAZY = _STEPPING | {"reversed"}
 _REFLECTING = frozenset("getattr hasattr setattr delattr".split())
 _COPYING_METHODS = frozenset("join extend update".split())
 _COPYING_FUNCTIONS = frozenset(
@@ -122,10 +124,17 @@ class Expressions(Probing):
 
     def _whole(self, probe: str, node: ast.expr) -> ast.expr:
         if isinstance(node, ast.Call) and self._builtin(node.func) in _LAZY:
-            return self.visit_Call(node, probe)
+            is_stepping = probe != "iterate" or self._is_stepping(node)
+            return self.visit_Call(node, probe if is_stepping else "traverse")
         return self.probe(probe, node, self.site(node, "[]"))
 
+    def _is_stepping(self, node: ast.Call) -> bool:
+        builtin = self._builtin(node.func)
+        return builtin in _STEPPING and (builtin != "iter" or len(node.args) == 1)
+
     def _iterable(self, node: ast.expr, is_async: bool) -> ast.expr:
+        if isinstance(node, ast.Call) and self._is_stepping(node) and not is_async:
+            return self.visit_Call(node, "iterate")
         if is_async or (isinstance(node, ast.Call) and self._builtin(node.func)):
             return self.expression(node)
         return self.probe("iterate", node, self.site(node, "[]"))

@@ -7,7 +7,7 @@ from typing import Any
 
 from atomicity.core.errors import DeadlockError
 from atomicity.core.run import Run, state
-from atomicity.core.shadow_memory import FastEntry, Shadow, Variable
+from atomicity.core.shadow_memory import FastEntry, Shadow, Variable, escape
 from atomicity.core.stacks import site_of
 from atomicity.core.tasks import Exclusive, Task
 from atomicity.core.type_info import SCALARS
@@ -102,6 +102,8 @@ def _slow_path(
         release_on_write(task, variable)
         if id(type(new)) not in SCALARS:
             task.exclusive = Exclusive(task)
+            if run.scheduler is not None and new is not NOT_SEEN:
+                escape(new)
     if entry is not None:
         fast_path[entry] = version if cacheable else NOT_CACHED
     return cacheable

@@ -13,6 +13,7 @@ from atomicity.sync.lock_factories import is_tool
 SECOND = 1_000_000_000
 # What one reading of a clock takes.
 TICK = 1000
+_NOISY_TICK = 137_003
 
 _FAMILIES = ("monotonic", "perf_counter", "time")
 _real_nanoseconds: dict[str, Callable[[], int]] = {name: getattr(time, f"{name}_ns") for name in _FAMILIES}
@@ -27,7 +28,9 @@ def _now() -> dict[str, int]:
 class VirtualTime:
     """Stands still unless it is moved, so that a schedule reads the same intervals every time."""
 
-    def __init__(self, on_reading: Callable[[], None]) -> None:
+    def __init__(self, on_reading: Callable[[], None], noise: int = 0) -> None:
+        # With noise, every interval that the program measures comes out different.
+        self.tick = TICK + noise * _NOISY_TICK
         self.on_reading = on_reading
         self.origins = _now()
         # Nanoseconds. `shown` is what the program sees. Deadlines are set by `waited`, which leaves out

@@ -14,7 +14,6 @@ from atomicity.schedule import clock
 from atomicity.schedule.dispatcher import Dispatcher
 from atomicity.schedule.failures import Aborted, Failures
 from atomicity.schedule.plans import Plan
-from atomicity.schedule.strategies import strategy_for
 from atomicity.schedule.threads import ControlledThread, may_be_running
 from atomicity_model.schedule import ScheduledTask, Step
 
@@ -32,8 +31,8 @@ class Control:
     def __init__(self, plan: Plan, on_clock_reading: Callable[[], None]) -> None:
         self.plan = plan
         self.mutex = real.allocate_lock()
-        self.time = clock.VirtualTime(on_clock_reading)
-        self.dispatcher = Dispatcher(strategy_for(plan), self.time, plan.explains)
+        self.time = clock.VirtualTime(on_clock_reading, plan.noise)
+        self.dispatcher = Dispatcher(plan, self.time)
         self.failures = Failures(self.dispatcher, plan)
         main = tasks.current()
         self.main = ControlledThread(ScheduledTask(main, "0", 0), main, is_ours=False)

@@ -10,8 +10,10 @@ from atomicity.core.shadow_memory import Variable
 from atomicity.core.stacks import capture_stack
 from atomicity.schedule.clock import SECOND, VirtualTime
 from atomicity.schedule.locations import is_in_critical_code
-from atomicity.schedule.strategies import Strategy
+from atomicity.schedule.plans import Plan
+from atomicity.schedule.strategies import strategy_for
 from atomicity.schedule.threads import ControlledThread
+from atomicity.schedule.unseen import UnseenWrites
 from atomicity_model.effects import Operation
 from atomicity_model.schedule import BLOCK, END, Location, ScheduledTask, Step, Switch
 from atomicity_model.variables import Part
@@ -22,6 +24,7 @@ _READING_USES = frozenset({"is_set", "is_alive", "done", "look", "join", "result
 # A loop's condition and a poll are far likelier to be a spin than any other read.
 _SPIN, _LONG_SPIN = 20, 1000
 _DOUBTFUL = 10
+_PATIENT_SPIN = 20_000
 # More than the recursion limit allows, so that a runaway recursion is not taken for a spin and rescued.
 _DOUBTFUL_SPIN = 1200
 # A thread that is preempted rejoins the run queue after this many time slices, as the others may never stop.
@@ -35,8 +38,8 @@ _LONGEST_TRACE = 200_000
 
 
 class Dispatcher:
-    def __init__(self, strategy: Strategy, time: VirtualTime, explains: bool) -> None:
-        self.strategy = strategy
+    def __init__(self, plan: Plan, time: VirtualTime) -> None:
+        self.strategy = strategy_for(plan)
         self.time = time
         self.threads: list[ControlledThread] = []
         self.running: ControlledThread | None = None
@@ -53,7 +56,9 @@ class Dispatcher:
         self.doubt = ""
         # Whether time was skipped while something was at work in real time.
         self.cut_a_wait_short = False
-        self._explains = explains
+        self.unseen_writes = UnseenWrites()
+        self._explains = plan.explains
+        self._earliest_spin = _PATIENT_SPIN if plan.is_patient or plan.serial else _SPIN // 2
         self._delay = 0
         self._changes: dict[object, int] = {}
         self._suspended_at: dict[ControlledThread, Step] = {}
@@ -103,11 +108,11 @@ class Dispatcher:
         if step.writes:
             self._changes[step.group] = thread.wrote_at = self.steps
         self.progress += visit == 1 or (step.writes and operation != "acquire")
-        if visit > _SPIN // 2 and not step.writes:
+        if visit > self._earliest_spin and not step.writes:
             step.spins = (
                 self._count_poll(thread, step) % (_SPIN if _doubtfulness(step) == 1 else _DOUBTFUL_SPIN) == 0
             )
-        elif visit > _SPIN:
+        elif visit > self._earliest_spin:
             # A loop that only tries a lock, or only writes, may be waiting too.
             step.spins = visit % _LONG_SPIN == 0
         if (visit <= _TRACED_VISITS or self._explains) and len(self.trace) < _LONGEST_TRACE:
@@ -148,6 +153,8 @@ class Dispatcher:
         else:
             self._preempt(step, wanted)
             step.was_preempted = True
+            if self._explains:
+                self.unseen_writes.suspend(step)
             self.time.shown += _PREEMPTION
         thread.preempted_at = self.slices + 1
         self._suspended_at[thread] = step
@@ -230,6 +237,8 @@ class Dispatcher:
         step = self._suspended_at.pop(thread, None)
         if step is not None:
             step.resumed = self.steps
+            if self._explains:
+                self.unseen_writes.resume(step)
         if thread.permit.locked():
             thread.permit.release()
 

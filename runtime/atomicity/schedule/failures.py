@@ -64,6 +64,10 @@ class Failures:
             )
             self.raiser = current().name
 
+    def impose(self, verdict: Failure) -> None:
+        if self.failure is None:
+            self.failure, self.failed_at = verdict, self._dispatcher.steps
+
     def raised(self, kind: FailureKind, error: BaseException, subject: str) -> None:
         """The test, or one of its threads, ended with `error`."""
         if self.failure is None and kind == "test":
@@ -222,6 +226,7 @@ class Failures:
             blocked_tasks=self.blocked_tasks,
             import_cycle=self.import_cycle,
             leaks=self.leaks,
+            unseen_writes=dispatcher.unseen_writes.found,
             remedy=self._plan.remedy,
         )
 

@@ -16,7 +16,10 @@ from atomicity.instrument.loader import Loaded, finder
 from atomicity.probes import entry
 from atomicity.sync.locks import RLock
 from atomicity_model.schedule import Guard
-from atomicity_model.statements import covering
+from atomicity_model.statements import wrap
+
+# By the id of a code object: that, and the one to take its place.
+_Replacements = dict[int, tuple[CodeType, CodeType]]
 
 
 class Guards:
@@ -28,7 +31,7 @@ class Guards:
         self._guards = guards
         self._undisturbed = undisturbed
         self._placed: set[Guard] = set()
-        self._originals: dict[int, tuple[CodeType, CodeType]] = {}
+        self._originals: _Replacements = {}
 
     @property
     def are_in_place(self) -> bool:
@@ -38,7 +41,7 @@ class Guards:
         lock = RLock(real.allocate_rlock())
         lock.name, lock.is_mutex = "the new lock", True
         vars(entry).update(undisturbed=self._undisturbed, new_lock=lock)
-        replacements: dict[int, CodeType] = {}
+        replacements: _Replacements = {}
         for path in {guard.path for guard in self._guards} & finder.loaded.keys():
             self._compile(finder.loaded[path], replacements)
         _swap(replacements)
@@ -47,59 +50,61 @@ class Guards:
 
     def remove(self) -> None:
         del vars(finder)["code_for"]
-        _swap({address: original for address, (_, original) in self._originals.items()})
+        _swap(self._originals)
 
     def _code_for(self, module: Loaded) -> CodeType:
         code = type(finder).code_for(finder, module)
         return self._compile(module, {}) if any(guard.path == module.path for guard in self._guards) else code
 
-    def _compile(self, module: Loaded, replacements: dict[int, CodeType]) -> CodeType:
+    def _compile(self, module: Loaded, replacements: _Replacements) -> CodeType:
         guards = [guard for guard in self._guards if guard.path == module.path]
-        wrapped: list[Guard] = []
 
         def prepare(tree: ast.Module, source: bytes, path: str) -> None:
-            wrapped.extend(guard for guard in guards if _wrap(tree, guard))
+            if not all(wrap(tree, guard.first, guard.last, _manager(guard)) for guard in guards):
+                raise _NoPlace
             if module.preparation is not None:
                 module.preparation.apply(tree, source, path)
 
-        tag = f"{module.preparation and module.preparation.tag} {guards}"
-        compiled = compile_module(
-            module.source, module.path, finder.rewriter, preparation=Preparation(tag, prepare)
-        )
+        preparation = Preparation(f"{module.preparation and module.preparation.tag} {guards}", prepare)
+        # Each schedule is a process of its own, so only the disk saves compiling again for each.
+        folder = finder.cache_folder and finder.cache_folder / "repairs"
+        try:
+            compiled = compile_module(
+                module.source, module.path, finder.rewriter, preparation=preparation, cache_folder=folder
+            )
+        except _NoPlace:
+            return module.code[finder.rewriter]
         old, new = loader._by_identity(module.code[finder.rewriter]), loader._by_identity(compiled.code)
         # A lock that is named through a variable of an outer function would change a closure.
         if all(len(codes) == len(new[identity]) for identity, codes in old.items()):
-            self._placed.update(wrapped)
+            self._placed.update(guards)
             for identity, codes in old.items():
                 for before, after in zip(codes, new[identity], strict=True):
-                    replacements[id(before)], self._originals[id(after)] = after, (after, before)
+                    if any(_spans(before, guard.first) for guard in guards):
+                        replacements[id(before)] = before, after
+                        self._originals[id(after)] = after, before
         return compiled.code
 
 
-def _swap(replacements: dict[int, CodeType]) -> None:
-    for function in gc.get_objects():
+class _NoPlace(Exception):
+    pass
+
+
+def _spans(code: CodeType, line: int) -> bool:
+    if line < code.co_firstlineno:
+        return False
+    inner = (value for value in code.co_consts if type(value) is CodeType)
+    return any((number or 0) >= line for _, _, number in code.co_lines()) or any(
+        _spans(other, line) for other in inner
+    )
+
+
+def _swap(replacements: _Replacements) -> None:
+    gc.unfreeze()  # or the collector would not list older functions
+    for function in gc.get_referrers(*(old for old, _ in replacements.values())) if replacements else ():
         if type(function) is FunctionType and id(function.__code__) in replacements:
-            function.__code__ = replacements[id(function.__code__)]
+            function.__code__ = replacements[id(function.__code__)][1]
 
 
-def _wrap(tree: ast.Module, guard: Guard) -> bool:
-    best = covering(tree, guard.first, guard.last)
-    if best is None:
-        return False
-    block, chosen = best
-    if any(
-        isinstance(node, ast.Yield | ast.YieldFrom | ast.Await) for part in chosen for node in ast.walk(part)
-    ):
-        return False
-    text = f"{PROBES}.new_lock" if guard.is_new else guard.lock or f"{PROBES}.undisturbed()"
-    statement = ast.parse(f"with {text}: pass").body[0]
-    assert isinstance(statement, ast.With)
-    for node in ast.walk(statement):
-        if isinstance(node, ast.expr | ast.stmt):
-            # A place of its own, which no probe of the original has.
-            node.lineno = node.end_lineno = chosen[0].lineno
-            node.col_offset = node.end_col_offset = 0
-    statement.body, statement.end_lineno = chosen, chosen[-1].end_lineno
-    start = block.index(chosen[0])
-    block[start : start + len(chosen)] = [statement]
-    return True
+def _manager(guard: Guard) -> str:
+    return f"{PROBES}.new_lock" if guard.is_new else guard.lock or f"{PROBES}.undisturbed()"

@@ -35,6 +35,16 @@ class Plan:
     keeps_real_time: bool = False
     # No control and real time, as a second opinion on a test that fails under every schedule.
     is_free: bool = False
+    # These tasks run one after the other, in place of any switches.
+    serial: tuple[str, ...] = ()
+    # A loop is taken for a spin only once it has gone on for very long.
+    is_patient: bool = False
+    # Varies what no outcome may depend on, such as the speed of the clock.
+    noise: int = 0
+    # For a host that starts the tasks itself: start them in the opposite order.
+    is_reversed: bool = False
+    # What an earlier run of this schedule was judged to be, by a comparison with other runs.
+    verdict: Failure | None = None
 
 
 class Backtrack(NamedTuple):
@@ -71,6 +81,8 @@ class Outcome:
     # What the host adds for a plan that `explains` or `is_free`: the cause, and the test runner's reports.
     explanation: Any = None
     reports: Any = None
+    # What callers could see of the run, for the comparison with its serial orders.
+    observed: Any = None
 
     @property
     def has_failed(self) -> bool:

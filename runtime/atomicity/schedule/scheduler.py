@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import gc
 import sys
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
 from concurrent.futures import Future
+from typing import Any
 
 from atomicity.core import tasks
 from atomicity.core.shadow_memory import Variable
@@ -43,6 +44,8 @@ class Scheduler:
         self.watchdog = Watchdog(control, patience)
         self._registry = Registry(control)
         self._strategy = control.dispatcher.strategy
+        # For a host that wants to see what tasks return.
+        self.wrap_body: Callable[[Task, Callable[..., Any]], Callable[..., Any]] | None = None
 
     def task_created(self, parent: Task, task: Task) -> None:
         control = self.control
@@ -59,6 +62,13 @@ class Scheduler:
 
     def task_began(self, task: Task) -> None:
         self._registry.began(task)
+
+    def body(self, task: Task, function: Callable[..., Any]) -> Callable[..., Any]:
+        return function if self.wrap_body is None else self.wrap_body(task, function)
+
+    def key_of_current_task(self) -> str:
+        thread = self._registry.current()
+        return thread.member.key if thread else ""
 
     def task_ended(self, task: Task) -> None:
         if self.control.is_engaged and not self.control.is_released:
@@ -124,7 +134,7 @@ class Scheduler:
         count = thread.readings[place] = thread.readings[place] + 1
         if count > 200 and (PROBES in caller.f_globals or count > 5000):
             self.control.time.advance(min(count * count // 4, _LONGEST_TICK))
-        self.control.time.shown += clock.TICK
+        self.control.time.shown += self.control.time.tick
 
     @contextlib.contextmanager
     def undisturbed(self) -> Iterator[None]:

@@ -8,9 +8,11 @@ from typing import Protocol
 
 from atomicity.schedule.plans import NEXT, Pct, Plan
 from atomicity.schedule.threads import ControlledThread
-from atomicity_model.schedule import BLOCK, END, Step, Switch
+from atomicity_model.schedule import BEGIN, BLOCK, END, Step, Switch
 
 _MOST_EXPIRIES = 3
+# A task that sleeps more often than this is polling, perhaps for the task that comes after it.
+_MOST_SLEEPS = 200
 
 
 class Choices(Protocol):
@@ -30,6 +32,8 @@ class Strategy(Protocol):
 
 
 def strategy_for(plan: Plan) -> Strategy:
+    if plan.serial:
+        return Serial(plan.serial)
     return Replay(plan.switches) if plan.pct is None else PctStrategy(plan.pct)
 
 
@@ -52,6 +56,38 @@ class Replay:
 
     def missed(self) -> tuple[Switch, ...]:
         return tuple(self._pending.values())
+
+
+class Serial:
+    """Each of the named tasks stays at its `BEGIN` until those before it have ended or wait for another."""
+
+    def __init__(self, order: Sequence[str]) -> None:
+        self._ranks = {key: rank for rank, key in enumerate(order)}
+        self._deferred: dict[ControlledThread, int] = {}
+        self._sleeps = 0
+
+    def choose(self, thread: ControlledThread, step: Step, choices: Choices) -> ControlledThread | None:
+        rank = self._ranks.get(step.member.key)
+        if step.operation == BEGIN and rank is not None:
+            self._deferred[thread] = rank
+            return self._first([*choices.runnable(), thread])
+        if step.operation not in (BLOCK, END):
+            return None
+        if rank is not None and thread.wait is not None and thread.wait.kind == "sleep":
+            self._sleeps += 1
+            if self._sleeps <= _MOST_SLEEPS:
+                return thread
+        return self._first(choices.runnable())
+
+    def _first(self, threads: list[ControlledThread]) -> ControlledThread | None:
+        # Any other thread may be about to create or to begin a task that comes earlier.
+        chosen = min(threads, key=lambda thread: self._deferred.get(thread, -1), default=None)
+        if chosen is not None:
+            self._deferred.pop(chosen, None)
+        return chosen
+
+    def missed(self) -> tuple[Switch, ...]:
+        return ()
 
 
 class PctStrategy:

@@ -60,13 +60,12 @@ class Trial:
 
     def end(self) -> Outcome:
         """The run itself stays open, for whoever judges it."""
-        scheduler, dispatcher, failures = (
-            self.scheduler,
-            self.scheduler.control.dispatcher,
-            self.scheduler.control.failures,
-        )
+        scheduler, control = self.scheduler, self.scheduler.control
+        dispatcher, failures = control.dispatcher, control.failures
         try:
             scheduler.close()
+            if self.plan.verdict is not None:
+                failures.impose(self.plan.verdict)
         finally:
             # After a failure it stays, for the threads that we are ending.
             self._is_over = True

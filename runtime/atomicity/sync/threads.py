@@ -50,7 +50,9 @@ def begin_task(task: Task) -> None:
 
 def body_of(task: Task, function: Callable[..., Any]) -> Callable[..., Any]:
     run = state.run
-    return function if run is None or task.kind in ("worker", "tool") else run.policy.body(task, function)
+    if run is None or task.kind in ("worker", "tool"):
+        return function
+    return run.policy.body(task, function if run.scheduler is None else run.scheduler.body(task, function))
 
 
 def end_task(task: Task) -> None:

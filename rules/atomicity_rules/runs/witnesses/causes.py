@@ -74,6 +74,8 @@ def _explain(case: Case, schedule: ScheduleTrace, proposes: bool) -> Explanation
         shown = []
     if finding is None and not any(interleaving.before and interleaving.after for interleaving in shown):
         finding = _time_out(case, schedule)
+    if finding is None and not any(interleaving.remotes for interleaving in interleavings):
+        finding = _unseen_write(case, schedule)
     if finding is None and interleavings:
         finding = _race(case, judged, interleavings)
         explanation.repairs = propose(case, finding, interleavings) if proposes else []
@@ -201,6 +203,26 @@ def _time_out(case: Case, schedule: ScheduleTrace) -> Finding | None:
     return None
 
 
+def _unseen_write(case: Case, schedule: ScheduleTrace) -> Finding | None:
+    """No recorded step came between, but a value that the preempted task went on to read had changed."""
+    for pause, changed in schedule.unseen_writes.items():
+        for step in schedule.steps[pause.number - 1 :]:
+            if step.member is pause.member and is_access(step) and step.subject in changed and calls(step):
+                name = name_of_subject(step)
+                return case.finding(
+                    "data-race",
+                    "error",
+                    f"code that is not instrumented changes {name} in another thread before this read",
+                    name,
+                    place_of(case, step, "reads the other thread's value here"),
+                    function=calls(step)[-1].function,
+                    stacks=(case.stack(step.member.task, doing(step), step.stack),),
+                    fix=Fix("name the code that writes it with --atomicity-source, to see the whole region"),
+                    witnessed=True,
+                )
+    return None
+
+
 def _unexplained(case: Case, schedule: ScheduleTrace) -> Finding | None:
     """The tasks share something without probes, such as a file or an object written in C."""
     place = raised_at(case, schedule.error)
@@ -281,7 +303,9 @@ def _from_steps(case: Case, interleaving: Interleaving) -> Finding:
     primary = next((place for place in places if span and place.path == case.path(span.path)), places[0])
     frames = common_frames(opening or closing, closing)
     point = point_of_frame(frames[0]) if frames else None
-    name, rule = name_of_subject(opening or closing) or "what they share", _rule(interleaving)
+    # Without a conflicting step, the variable at the preemption may be one that nobody writes.
+    name = name_of_subject(opening or closing) if remote else ""
+    name, rule = name or "state that is not instrumented", _rule(interleaving)
     region = (span.first, span.last) if span and primary.path == case.path(span.path) else None
     advice = "order the two steps with a join, an event or a lock"
     if region and rule != "data-race":
