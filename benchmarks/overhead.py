@@ -34,6 +34,12 @@ import os, threading, pytest, workload
 def test_operations():
     workload.run(int(os.environ["SIZE"]))
 
+def test_shards():
+    workload.run(cache=workload.Shards())
+
+def test_own_locks():
+    workload.run(point=workload.LockedPoint)
+
 @pytest.mark.parametrize("number", range(int(os.environ.get("TESTS", 1))))
 def test_small(number):
     workload.run(50)
@@ -121,6 +127,8 @@ def main() -> None:
         row("The workload over plain, wall time", usual, None, "wall")
         row("The same, CPU time", usual, None, "cpu")
         row("The same, peak memory", usual, None, "memory")
+        for title, test in (("64 shared objects", "test_shards"), ("each local object", "test_own_locks")):
+            row(f"With a lock for {title}, CPU time", least(folder, test, modes, args.repeats), None, "cpu")
         longer = least(folder, "test_operations", modes, 2, SIZE=200_000)
         row("Ten times the operations over once, CPU time", longer, usual, "cpu")
         row("The same, peak memory", longer, usual, "memory")

@@ -40,13 +40,45 @@ class Point:
         return self.x * self.x + self.y * self.y
 
 
-def worker(cache, seed, ops=OPS):
+class LockedPoint:
+    def __init__(self, x, y):
+        self.lock = threading.Lock()
+        self.x = x
+        self.y = y
+
+    def norm(self):
+        with self.lock:
+            return self.x * self.x + self.y * self.y
+
+
+class Shards:
+    """The same cache as many objects, each with a lock of its own."""
+
+    def __init__(self, count=64):
+        self.shards = [LRU(max(128 // count, 1)) for _ in range(count)]
+
+    def get(self, key):
+        return self.shards[key % len(self.shards)].get(key)
+
+    def put(self, key, value):
+        self.shards[key % len(self.shards)].put(key, value)
+
+    @property
+    def hits(self):
+        return sum(shard.hits for shard in self.shards)
+
+    @property
+    def misses(self):
+        return sum(shard.misses for shard in self.shards)
+
+
+def worker(cache, seed, ops=OPS, point=Point):
     state = seed
     total = 0
     for i in range(ops):
         state = (state * 1103515245 + 12345) % 2147483648
         key = (state >> 8) % 256
-        p = Point(i, key)
+        p = point(i, key)
         total += p.norm() % 7
         if i % 2:
             cache.get(key)
@@ -59,9 +91,9 @@ def check(cache, ops=OPS):
     return cache.hits + cache.misses == 2 * (ops // 2)
 
 
-def run(ops=OPS, cache=None):
+def run(ops=OPS, cache=None, point=Point):
     cache = LRU() if cache is None else cache
-    threads = [threading.Thread(target=worker, args=(cache, s, ops)) for s in (1, 2)]
+    threads = [threading.Thread(target=worker, args=(cache, s, ops, point)) for s in (1, 2)]
     for t in threads:
         t.start()
     for t in threads:

@@ -29,6 +29,8 @@ class Policy:
     lock_tenure: ClassVar[float] = 0.02
     # Whether `access` needs calling at all.
     guards_accesses: ClassVar[bool] = False
+    # Whether leave to repeat an access to one item of a container is no leave for its other items.
+    locks_items: ClassVar[bool] = False
 
     def start(self) -> None:
         """The run has begun."""

@@ -13,6 +13,7 @@ from atomicity.core.containers import Kind, type_attribute, type_name
 from atomicity.core.tasks import Context, Exclusive, Task
 from atomicity.core.type_info import SCALARS, forget_types, info_of
 from atomicity_model import variables as records
+from atomicity_model.sites import Site
 from atomicity_model.tasks import Timestamp
 from atomicity_model.variables import Part
 
@@ -42,12 +43,27 @@ class Variable(records.Variable):
 class FastEntry:
     """Lets a probe skip one site's accesses to one object in one context, without a proxy."""
 
-    __slots__ = ("summary", "keys", "stamp", "version")
+    __slots__ = (
+        "acquires",
+        "address",
+        "keys",
+        "misses",
+        "releases",
+        "stamp",
+        "summary",
+        "variable",
+        "version",
+    )
 
-    def __init__(self, summary: Variable, keys: set[object] | None) -> None:
-        self.summary = summary
-        self.keys = keys  # None if the operation has none
-        # Valid while the task's timestamp and the summary's version are still these.
+    def __init__(self, address: int, variable: Variable, acquires: Site | None, releases: bool) -> None:
+        self.address = address  # zero once the object may be gone
+        self.variable = variable
+        self.summary = variable.summary
+        self.acquires = acquires  # the site, if the access happens after the writes that it sees
+        self.releases = releases
+        self.keys: set[object] | None = None  # None if any key will do
+        self.misses = 0
+        # Its edges are in place while the task's timestamp and the summary's version are these.
         self.stamp: Timestamp | None = None
         self.version = 0
 
@@ -75,6 +91,12 @@ class Shadow(records.SharedObject):
         self.reference: _Reference | None = None
         self.confined_to = 0  # the thread whose thread-local storage leads here
         self.policy_state: Any = None
+
+    def close_fast_entries(self) -> None:
+        entries, self.fast_entries = self.fast_entries, {}
+        for by_context in list(entries.values()):
+            for entry in list(by_context.values()):
+                entry.address = 0
 
     def field(self, name: str) -> Variable:
         return self.fields.get(name) or self.fields.setdefault(name, Variable(self, name))
@@ -157,7 +179,9 @@ def escape(value: object) -> None:
 
 
 def _forget(reference: _Reference, table: dict[int, Shadow | Exclusive] = shadows) -> None:
-    table.pop(reference.address, None)
+    shadow = table.pop(reference.address, None)
+    if type(shadow) is Shadow and shadow.fast_entries:
+        shadow.close_fast_entries()
 
 
 def namespace_shadow(namespace: dict[str, Any]) -> Shadow:
@@ -194,6 +218,7 @@ def unpin(address: int) -> None:
     shadow = _pinned.pop(address, None)
     if shadow is not None:
         shadows.pop(address, None)
+        shadow.close_fast_entries()
         shadow.pinned = None
 
 
@@ -201,6 +226,7 @@ def forget_everything() -> None:
     for shadow in list(shadows.values()):
         if isinstance(shadow, Shadow):
             shadow.reference = None
+            shadow.close_fast_entries()
     unpin_all()
     shadows.clear()
     forget_types()

@@ -47,11 +47,13 @@ class Context:
     task's context therefore sends all its accesses through the slow path again.
     """
 
-    __slots__ = ("inner", "task")
+    __slots__ = ("inner", "latest", "task")
 
     def __init__(self, task: Task) -> None:
         self.task = task
         self.inner: dict[Hashable, Context] = {}
+        # An inline cache. By site: the `FastEntry` of the last object there, or the last critical section.
+        self.latest: dict[str, Any] = {}
 
     def holding(self, lock: Hashable) -> Context:
         if len(self.inner) > _MOST_INNER_CONTEXTS:
@@ -73,9 +75,10 @@ class Exclusive:
 
 
 class Hold(records.Hold):
-    __slots__ = ("began", "inner", "outer")
+    __slots__ = ("began", "inner", "is_reusable", "outer")
 
     task: Task
+    is_reusable: bool  # no record refers to it, so it may stand for the next holding too
     began: int  # the task's epoch at the first access recorded inside; unset until there is one
     # The task's context around the critical section, and within it.
     outer: Context
@@ -153,7 +156,7 @@ class Task(records.Task):
         self.standing_at: Stack | None = None
         self.ended = False
         self.final: Timestamp | None = None
-        self.budget: dict[str, int] = {}
+        self.budget: dict[object, int] = {}  # the records spent, by site or by where a lock was made
         self.log: list[Access] = []
         self.policy_state: Any = None
         self.scheduler_state: Any = None
@@ -164,7 +167,9 @@ class Task(records.Task):
 
     def held(self) -> tuple[Hold, ...]:
         """Its holds, less any that another task has released."""
-        return tuple(hold for hold in self.holds if not hold.released)
+        for hold in self.holds:
+            hold.is_reusable = False
+        return tuple([hold for hold in self.holds if not hold.released])
 
     def lockset(self) -> frozenset[Lock]:
         return frozenset([hold.lock for hold in self.holds if not hold.released]) if self.holds else _NO_LOCKS
@@ -172,22 +177,30 @@ class Task(records.Task):
     def now(self) -> Timestamp:
         stamp = self.stamp
         if stamp is None:
-            stamp = self.stamp = Timestamp(self.slot, self.epoch, self.clock)
+            # With nothing recorded since the last one, it keeps that epoch. Otherwise two tasks that read
+            # each other's writes would give each other a new epoch for ever, and never stay on the fast path.
+            self.epoch += self.last_access_epoch == self.epoch or self.epoch == 1
+            stamp = self.stamp = Timestamp(self.slot, self.epoch - 1, self.clock)
             self.clock_is_shared = True
-            self.epoch += 1
         return stamp
 
     def join_clock(self, stamp: Timestamp) -> bool:
         """Make `stamp` happen before all that follows. False if it did already."""
         clock = self.clock
-        if stamp.slot == self.slot or clock.get(stamp.slot, 0) >= stamp.epoch:
+        if stamp.slot == self.slot:
+            return False
+        known = clock.get(stamp.slot, 0)
+        if known > stamp.epoch:
+            return False
+        newer = {slot: epoch for slot, epoch in stamp.clock.items() if clock.get(slot, 0) < epoch}
+        newer.pop(self.slot, None)
+        if known < stamp.epoch:
+            newer[stamp.slot] = stamp.epoch
+        elif not newer:
             return False
         if self.clock_is_shared:
             clock = clock.copy()
-        for slot, epoch in stamp.clock.items():
-            if clock.get(slot, 0) < epoch:
-                clock[slot] = epoch
-        clock[stamp.slot] = stamp.epoch
+        clock.update(newer)
         self.clock, self.clock_is_shared, self.stamp = clock, False, None
         self.note_clock()
         # The other task may have handed over an object at an address that was ours.
@@ -202,11 +215,12 @@ class Task(records.Task):
 
     def release(self) -> Timestamp:
         """The release half of a synchronization: what came before it happens before the matching acquire."""
-        self.stamp = None
         self.sync_count += 1
         self.exclusive = Exclusive(self)
         self.refresh()
-        stamp = self.now()
+        stamp = self.stamp = Timestamp(self.slot, self.epoch, self.clock)
+        self.clock_is_shared = True
+        self.epoch += 1
         if self.withheld is not None and (entries := self.withheld()):
             return Timestamp(stamp.slot, stamp.epoch, stamp.clock | entries)
         return stamp

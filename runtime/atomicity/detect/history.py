@@ -18,7 +18,7 @@ sequence = itertools.count(1)
 class TaskHistory:
     """One task's recent accesses to one variable."""
 
-    __slots__ = ("accesses", "reads_from", "repeats", "sync_count")
+    __slots__ = ("accesses", "reads_from", "sync_count")
 
     def __init__(self) -> None:
         self.accesses: list[Access] = []
@@ -26,7 +26,6 @@ class TaskHistory:
         # the task's clock entry before such edges, and after.
         self.reads_from: dict[int, tuple[int, int]] | None = None
         self.sync_count = 0
-        self.repeats = 0  # of a container: the records since the last one at an unfamiliar site
 
 
 class VariableHistory(History):
@@ -35,7 +34,7 @@ class VariableHistory(History):
     def __init__(self) -> None:
         super().__init__()
         self.by_task: dict[Task, TaskHistory] = {}
-        self.candidate_lockset: frozenset[Lock] | None = None  # of a container: held at every access so far
+        self.candidate_lockset: frozenset[Lock] | None = None  # held at every access so far
 
 
 def history_of(variable: Variable) -> VariableHistory:

@@ -7,6 +7,7 @@ accesses at least one sees the other.
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 from atomicity.core.shadow_memory import Variable, shadow_of
@@ -34,7 +35,7 @@ from atomicity_model.variables import (
 # new locks. Once a whole run has recorded a site often, its last stack stands in for the real one.
 FULLY_RECORDED = 24
 _EXACT_STACKS = 400
-_REPEATS = 64
+_REPEATS = 32
 _MOST_FILED = 24
 _RECENT = 8
 _EXAMPLES = 4
@@ -82,6 +83,7 @@ class RaceDetector:
         access.holds, access.lockset = task.holds, task.lockset()
         access.slot, access.epoch, access.sequence = task.slot, task.epoch, next(sequence)
         for hold in task.holds:
+            hold.is_reusable = False
             if not hasattr(hold, "began"):
                 hold.began = task.epoch
         access.old, access.new = old, new
@@ -94,6 +96,13 @@ class RaceDetector:
         self._log(task, access)
 
         summary = variable.summary
+        whole_history = history_of(summary)
+        before = whole_history.candidate_lockset
+        whole_history.candidate_lockset = access.lockset if before is None else before & access.lockset
+        # An entry for any key rests on a lock that guards the container, or on its having no writer.
+        is_first_write = operation.writes and summary is not variable and not summary.stamps
+        if is_first_write or (before and not whole_history.candidate_lockset):
+            variable.shadow.close_fast_entries()
         own = task_history(variable, task)
         if summary is variable:
             own_in_container = own
@@ -103,13 +112,6 @@ class RaceDetector:
             own_in_container = task_history(summary, task)
             access.earlier = (*own.accesses[-2:], *own_in_container.accesses)
             _extend(own_in_container, access)
-            own_in_container.repeats = own_in_container.repeats + 1 if access.skipped else 0
-            history = history_of(summary)
-            history.candidate_lockset = (
-                access.lockset
-                if history.candidate_lockset is None
-                else history.candidate_lockset & access.lockset
-            )
             _file(summary, access)
             whole = variable.shadow.contents()
             scanned = (
@@ -119,6 +121,8 @@ class RaceDetector:
                 if variable.key is Part.REST
                 else (variable, whole)
             )
+        if access.lockset:
+            access.earlier = tuple([_as_of_now(task, earlier) for earlier in access.earlier])
         _file(variable, access)
         for other in scanned:
             if other.history is not None:
@@ -202,16 +206,27 @@ class RaceDetector:
 
 
 def is_sampled_out(task: Task, site: Site, variable: Variable) -> bool:
-    """Whether this is one more key at a familiar site, in a container that one lock has always guarded."""
-    history = history_of(variable.summary)
-    if not history.candidate_lockset or task.budget.get(site.key, 0) < FULLY_RECORDED:
+    """Whether this is one more object or key at a hot site, and one lock has always guarded it."""
+    spent = task.budget.get(site.key, 0)
+    if spent < FULLY_RECORDED + _REPEATS:
         return False
-    own = history.by_task.get(task)
-    return (
-        own is not None
-        and own.repeats >= _REPEATS
-        and not history.candidate_lockset.isdisjoint(task.lockset())
-    )
+    if variable.summary.history is None:
+        return bool(task.holds)
+    candidates = history_of(variable.summary).candidate_lockset
+    return candidates is None or any(hold.lock in candidates and not hold.released for hold in task.holds)
+
+
+def _as_of_now(task: Task, earlier: Access) -> Access:
+    """Sampling may have left out a repeat of it since, perhaps in this very critical section."""
+    if (
+        earlier.skipped
+        or not earlier.lockset
+        or task.budget.get(earlier.site.key, 0) < FULLY_RECORDED + _REPEATS
+    ):
+        return earlier
+    repeated = copy.copy(earlier)
+    repeated.skipped = True
+    return repeated
 
 
 def _follows_section(task: Task, remote: Access, known: int) -> bool:

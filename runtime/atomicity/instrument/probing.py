@@ -86,10 +86,21 @@ class Probing(ast.NodeTransformer):
 
     def _at_hand(self, place: ast.expr, key: ast.expr | None, value: ast.expr | None) -> AtHand | None:
         """The key and the value, if evaluating them early and twice changes nothing."""
+        if key is not None and value is None and not self._is_at_hand(key) and self._is_brief(key):
+            key = None  # it matches only an entry for any key
         if not self.takes_shortcuts or not all(self._is_at_hand(part) for part in (key, value) if part):
             return None
         nothing = build.at_start(ast.Constant(None), place)
         return key or nothing, value or nothing
+
+    def _is_brief(self, node: ast.expr) -> bool:
+        """Whether an expression is over at once, so that a probe may as well come before it."""
+        return all(
+            isinstance(part.func, ast.Name) and part.func.id in ("len", "hash", "id", "int", "str", "type")
+            if isinstance(part, ast.Call)
+            else not isinstance(part, ast.Await | ast.Yield | ast.YieldFrom)
+            for part in ast.walk(node)
+        )
 
     def _is_at_hand(self, node: ast.expr) -> bool:
         if isinstance(node, ast.Name):

@@ -105,7 +105,9 @@ class Rewriter(Expressions):
             item.context_expr = self.expression(manager)
             if self.probing and is_plain(manager):
                 # Not behind `on`: a lock taken before the second task starts is still held after.
-                item.context_expr = call_probe("enter", manager, item.context_expr)
+                item.context_expr = call_probe(
+                    "enter", manager, item.context_expr, self.site(manager, "with")
+                )
             item.optional_vars = item.optional_vars and self.expression(item.optional_vars)
         node.body = self.block(node.body)
         return node

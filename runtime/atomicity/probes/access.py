@@ -7,7 +7,7 @@ from typing import Any
 
 from atomicity.core.errors import DeadlockError
 from atomicity.core.run import Run, state
-from atomicity.core.shadow_memory import FastEntry, Shadow, Variable, escape
+from atomicity.core.shadow_memory import Variable, escape
 from atomicity.core.stacks import site_of
 from atomicity.core.tasks import Exclusive, Task
 from atomicity.core.type_info import SCALARS
@@ -20,7 +20,6 @@ from atomicity_model.sites import Site
 # As a version in `Variable.fast_path`: recorded, but the policy must still be asked every time.
 NOT_CACHED = -1
 _MOST_FAST_PATHS = 128
-_MOST_FAST_ENTRIES = 128
 
 
 def slow_path(
@@ -107,17 +106,3 @@ def _slow_path(
     if entry is not None:
         fast_path[entry] = version if cacheable else NOT_CACHED
     return cacheable
-
-
-def open_fast_entry(
-    task: Task, shadow: Shadow, site_key: str, variable: Variable, keys: set[object] | None
-) -> FastEntry:
-    """For an access on the fast path, once its happens-before edges are up to date."""
-    by_context = shadow.fast_entries.get(site_key)
-    if by_context is None or len(by_context) > _MOST_FAST_ENTRIES:
-        by_context = shadow.fast_entries[site_key] = {}
-    fast_entry = by_context.get(task.context)
-    if fast_entry is None:
-        fast_entry = by_context[task.context] = FastEntry(variable.summary, keys)
-    fast_entry.stamp, fast_entry.version = task.stamp, variable.summary.version
-    return fast_entry

@@ -23,7 +23,8 @@ from atomicity.core.type_info import (
 from atomicity.detect.confinement import confine
 from atomicity.detect.happens_before import release_on_write
 from atomicity.detect.values import NOT_SEEN
-from atomicity.probes.access import NOT_CACHED, open_fast_entry, slow_path
+from atomicity.probes.access import NOT_CACHED, slow_path
+from atomicity.probes.fast_path import open_entry
 from atomicity.probes.items import access_whole
 from atomicity_model.effects import DELETE, EXTEND, MERGE, READ, WRITE
 
@@ -122,7 +123,7 @@ def write_variable(
     if id(type(new)) not in SCALARS:
         task.exclusive = Exclusive(task)
     if variable.summary is variable:
-        open_fast_entry(task, shadow_of(owner), site_key, variable, None)
+        open_entry(task, owner, shadow_of(owner), site_key, variable, None, True).keys = None
 
 
 def is_variable(owner: object, info: TypeInfo, name: str) -> bool:

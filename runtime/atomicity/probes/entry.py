@@ -19,11 +19,12 @@ from atomicity.core.run import state
 from atomicity.core.shadow_memory import UNKNOWN, Shadow, shadows
 from atomicity.core.stacks import PROBES, site_of
 from atomicity.core.tasks import Exclusive, current, local
-from atomicity.core.type_info import MISSING, SCALARS, info_of, known_types
+from atomicity.core.type_info import MISSING, Storage, info_of, known_types
 from atomicity.probes import attributes
 from atomicity.probes import color_hooks as colorama
 from atomicity.probes.access import slow_path
 from atomicity.probes.attributes import Field, Name, read_attribute
+from atomicity.probes.fast_path import quickly as quickly
 from atomicity.probes.items import (
     access_whole,
     proxy_for,
@@ -85,35 +86,12 @@ def method(owner: Any, site: str) -> Any:
         return through_super(owner, site)
     if info.cls is real.LockType or info.cls is real.RLockType:
         return locks.adopt(owner)
+    if not info.is_class and not info.is_local and info.storage_of(site_of(site).name) is Storage.NOWHERE:
+        info.inert.add(site)
     return read(owner, site)
 
 
 colorama.method = method
-
-
-def quickly(owner: Any, site: str, key: Any, value: Any, probe: Callable[[Any, str], Any]) -> Any:
-    """`probe(owner, site)`, for an operation whose key and stored value are at hand, or None."""
-    try:
-        task = local.task
-    except AttributeError:
-        return probe(owner, site)
-    shadow = _find_shadow(id(owner), UNKNOWN)
-    fast_entries = shadow.fast_entries
-    if site in fast_entries:
-        fast_entry = fast_entries[site].get(task.context)
-        if (
-            fast_entry is not None
-            and fast_entry.stamp is task.stamp
-            and fast_entry.version == fast_entry.summary.version
-        ):
-            keys = fast_entry.keys
-            if keys is None or ((type(key) is int or type(key) is str) and key in keys):
-                if value is not None and id(type(value)) not in SCALARS:
-                    task.exclusive = Exclusive(task)
-                return owner
-    elif shadow is task.exclusive:
-        return owner
-    return probe(owner, site)
 
 
 def bound(function: Any, site: str) -> Any:
@@ -297,11 +275,42 @@ def cell_name(site: str, closure: Any, *evaluated: Any) -> Name:
     return Name(closure.__closure__[0], site)
 
 
-def enter(manager: Any) -> Any:
-    """`with enter(manager):`, for a lock that was made without our knowing."""
+def enter(manager: Any, site: str) -> Any:
+    """`with enter(manager, site):`, for the fast path of a lock, and for one made without our knowing."""
     cls = type(manager)
     if cls is _Lock or cls is _RLock:
-        return manager
+        try:
+            task = local.task
+        except AttributeError:
+            return manager
+        if manager.is_familiar:
+            inner = task.context.inner.get(manager)
+        elif manager.uses or task.holds or task.budget.get(manager.made_at, 0) <= locks.DETAILED_PER_LINE:
+            return manager
+        else:
+            # One more new lock from a hot line. Their first sections share a context.
+            inner = task.context.inner.get(manager.made_at) or task.context.holding(manager.made_at)
+            manager.is_familiar = manager.is_own and manager.sync_clock is None and not manager.is_wrapped
+        if inner is None or manager.hold is not None or not manager.is_familiar:
+            return manager
+        section = inner.latest.get(site)
+        if (
+            section is None
+            or not section.is_reusable
+            or section.outer_holds is not task.holds
+            or section.run is not state.run
+        ):
+            section = inner.latest[site] = locks.new_section(task, inner, _frame(1))
+        if section is None or not manager.raw.acquire(False):
+            return manager
+        section.lock, section.released = manager, False
+        manager.hold = section
+        manager.depth = 1
+        manager.uses += 1
+        section.run.lock_uses += manager.is_own
+        task.holds = section.holds
+        task.context = inner
+        return section
     if cls is real.LockType or cls is real.RLockType:
         return locks.adopt(manager)
     return opaque_locks.entering(manager) if on else manager
@@ -309,7 +318,10 @@ def enter(manager: Any) -> Any:
 
 def named(value: Any, name: str) -> Any:
     """`self.lock = named(Lock(), "Class.lock")`"""
-    locks.name_lock(value, name)
+    if type(value) is _Lock:
+        value.name = value.name or name
+    else:
+        locks.name_lock(value, name)
     return value
 
 

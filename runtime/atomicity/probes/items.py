@@ -14,14 +14,17 @@ from atomicity.core.stacks import hide_frame, reading_half, site_of
 from atomicity.core.tasks import Exclusive, Task, current, local
 from atomicity.core.type_info import MISSING, SCALARS, info_of
 from atomicity.detect.confinement import confine
-from atomicity.detect.happens_before import acquire_on_read, release_on_write
+from atomicity.detect.happens_before import acquire_on_read
+from atomicity.detect.races import is_sampled_out
 from atomicity.detect.values import NOT_SEEN
-from atomicity.probes.access import NOT_CACHED, open_fast_entry, slow_path
+from atomicity.probes.access import NOT_CACHED, slow_path
+from atomicity.probes.fast_path import open_entry, renew
 from atomicity_model import effects
 from atomicity_model.effects import Effect, Operation
 from atomicity_model.sites import Site
 from atomicity_model.variables import BrokenIteration, Part
 
+_READ_ONLY_AFTER = 256
 _GET, _SET, _DELETE = "__getitem__", "__setitem__", "__delitem__"
 _SUPER_SELF = vars(super)["__self__"]
 
@@ -42,30 +45,43 @@ def _before(items: Items, operation: Operation, key: Any, new: object, site_key:
         variable = shadow.item(plain_key, vague)
         if vague:
             plain_key = Part.REST
-    summary = variable.summary
-    seen = variable.fast_path.get((site_key, task.context), NOT_CACHED)
-    if seen == NOT_CACHED:
+    is_cached = variable.fast_path.get((site_key, task.context), NOT_CACHED) != NOT_CACHED
+    if not is_cached:
         if task.kind == "job" and operation.keyed:
             _confine_if_own(task, items.container, key)
-        slow_path(task, site_key, variable, operation, items.container, key, new, plain_key)
-        return variable
+        may_skip = slow_path(task, site_key, variable, operation, items.container, key, new, plain_key)
+        if not (may_skip and _covers_any_key(task, site_key, variable)):
+            return variable
     # From here on the site is hot, and keys are no longer told apart for the order that they give.
-    whole = shadow.contents()
-    version = summary.version
-    if operation.observes and summary.stamps:
-        acquire_unless_updating(task, site_of(site_key), whole)
-    heard_all = summary.version == version
-    if operation.writes:
-        release_on_write(task, whole)
-        if new is not NOT_SEEN and id(type(new)) not in SCALARS:
-            task.exclusive = Exclusive(task)
-    by_key = operation.keyed or operation.name in (_GET, _SET) or type(key) is slice
-    if heard_all and operation is not effects.GET_OR_CREATE:
-        fast_entry = open_fast_entry(task, shadow, site_key, variable, set() if by_key else None)
-        plain = type(key) is int or type(key) is str
-        if fast_entry.keys is not None and plain and variable.key is not Part.REST:
-            fast_entry.keys.add(key)
+    site = site_of(site_key)
+    acquires = site if operation.observes and not site.updates else None
+    entry = open_entry(task, items.container, shadow, site_key, shadow.contents(), acquires, operation.writes)
+    # One site can meet several operations, as a subscript does with an index and with a slice.
+    entry.acquires, entry.releases = entry.acquires or acquires, entry.releases or operation.writes
+    renew(task, entry)
+    if operation.writes and new is not NOT_SEEN and id(type(new)) not in SCALARS:
+        task.exclusive = Exclusive(task)
+    if entry.keys is not None and operation is not effects.GET_OR_CREATE:
+        by_key = operation.keyed or operation.name in (_GET, _SET) or type(key) is slice
+        entry.misses += 1
+        if not by_key or not is_cached or (entry.misses > _READ_ONLY_AFTER and _is_read_only(variable)):
+            entry.keys = None
+        elif (type(key) is int or type(key) is str) and variable.key is not Part.REST:
+            entry.keys.add(key)
     return variable
+
+
+def _is_read_only(variable: Variable) -> bool:
+    """Whether its container is a table that nobody has written. The first write closes its fast entries."""
+    run = state.run
+    return run is not None and not run.policy.locks_items and not variable.summary.stamps
+
+
+def _covers_any_key(task: Task, site_key: str, variable: Variable) -> bool:
+    run = state.run
+    if run is None or run.policy.locks_items or not task.holds:
+        return False
+    return is_sampled_out(task, site_of(site_key), variable)
 
 
 def acquire_unless_updating(task: Task, site: Site, variable: Variable) -> None:

@@ -10,7 +10,7 @@ from types import FrameType
 from typing import Any
 
 from atomicity.core import real
-from atomicity.core.stacks import user_frame
+from atomicity.core.stacks import PROBES, user_frame
 from atomicity.sync.locks import Lock, RLock
 from atomicity.sync.patching import around, replace
 
@@ -61,7 +61,8 @@ class _Factory(type):
 
 class LockFactory(metaclass=_Factory):
     def __new__(cls) -> Any:
-        maker = _maker(sys._getframe(1))
+        frame = sys._getframe(1)
+        maker = frame if PROBES in frame.f_globals else _maker(frame)
         return real.allocate_lock() if maker is None else Lock(real.allocate_lock(), maker)
 
     def __init_subclass__(cls) -> None:

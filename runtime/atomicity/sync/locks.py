@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import sys
 import threading
 from types import FrameType
@@ -10,7 +11,7 @@ from typing import Any
 from atomicity.core import real
 from atomicity.core.run import Run, state
 from atomicity.core.stacks import PROBES, capture_stack
-from atomicity.core.tasks import Hold, SyncClock, Task, Wait, current, local
+from atomicity.core.tasks import Context, Hold, SyncClock, Task, Wait, current, local
 from atomicity.sync import waiting
 from atomicity.sync.backoff import Backoff, Waiters
 from atomicity.sync.library_locks import LibraryClock
@@ -21,8 +22,10 @@ __tracebackhide__ = True  # for pytest: a `DeadlockError` is about the program's
 
 _DETAILED_USES = 32
 _THREADING = vars(threading)
+DETAILED_PER_LINE = 128
 _HOT_USES = 100
 _frame = sys._getframe
+_get_ident = real.get_ident
 
 
 class Mutex(records.Lock):
@@ -33,7 +36,9 @@ class Mutex(records.Lock):
 
     def __init__(self, raw: Any, maker: FrameType | None = None) -> None:
         made_at = (maker.f_code.co_filename, maker.f_lineno) if maker else None
-        super().__init__("", made_at, maker is not None and PROBES in maker.f_globals)
+        # Not through the base's initializer, since some programs make a lock for each small object.
+        self.name, self.made_at, self.is_mutex = "", made_at, maker is not None
+        self.is_own = maker is not None and PROBES in maker.f_globals
         self.raw = raw
         self.hold: Hold | None = None
         self.depth = 0
@@ -70,30 +75,7 @@ class Mutex(records.Lock):
         return self._take(sys._getframe(1), False, blocking, timeout)
 
     def __enter__(self) -> bool:
-        frame = _frame(1)
-        run = state.run
-        # The common case of `_take`, spelled out for speed: a familiar lock, in a familiar context, free.
-        if self.is_familiar and run is not None and run.plain_locks and hasattr(local, "task"):
-            task = local.task
-            context = task.context
-            inner = context.inner.get(self)
-            if inner is not None and self.hold is None and self.raw.acquire(False):
-                self.hold = hold = Hold()
-                self.depth = 1
-                self.uses += 1
-                run.lock_uses += self.is_own
-                hold.lock = self
-                hold.task = task
-                hold.scoped = True
-                hold.released = False
-                hold.code = frame.f_code
-                hold.offset = frame.f_lasti
-                hold.stack = None
-                hold.outer = context
-                task.holds += (hold,)
-                hold.inner = task.context = inner
-                return True
-        return self._take(frame, True, True, -1)
+        return self._take(_frame(1), True, True, -1)
 
     def _take(self, frame: FrameType, scoped: bool, blocking: bool, timeout: float) -> bool:
         try:
@@ -108,8 +90,13 @@ class Mutex(records.Lock):
             self.depth += 1
             return True
         inner = task.context.inner.get(self)
-        detailed = self.uses < _DETAILED_USES
-        if (inner is None or detailed) and run is not None:
+        detailed = is_spent = False
+        if self.uses < _DETAILED_USES:
+            # Where each object has a lock, only the first of those from one line are worth the cost.
+            spent = task.budget[self.made_at] = task.budget.get(self.made_at, 0) + 1
+            is_spent = spent > DETAILED_PER_LINE and run is not None and run.plain_locks
+            detailed = not is_spent
+        if (detailed or (inner is None and (task.holds or not is_spent))) and run is not None:
             self._observe(task, run, frame, blocking and timeout == -1)
         if timeout != -1 or not self.raw.acquire(False):
             if not self._wait(task, blocking, timeout):
@@ -220,6 +207,53 @@ class Mutex(records.Lock):
         if self.hold is not None:
             self.hold.released = True
         self.hold, self.depth = None, 0
+
+
+class Section(Hold):
+    """What `with` is given for a familiar lock that `probes.enter` has taken. It is reused until recorded."""
+
+    __slots__ = ("holds", "outer_holds", "run")
+
+    lock: Mutex
+    run: Run
+    # The task's holds within it, and around it.
+    holds: tuple[Hold, ...]
+    outer_holds: tuple[Hold, ...]
+
+    __enter__ = itertools.repeat(True).__next__
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        lock, task = self.lock, self.task
+        if (
+            task.context is self.inner
+            and task.holds is self.holds
+            and lock.hold is self
+            and lock.depth == 1
+            and lock.is_familiar
+            and task.ident == _get_ident()  # a generator may be resumed by another thread
+        ):
+            self.released = True
+            lock.hold = None
+            task.holds = self.outer_holds
+            task.context = self.outer
+            lock.raw.release()
+        else:
+            self.is_reusable = False
+            lock.__exit__()
+
+
+def new_section(task: Task, inner: Context, frame: FrameType) -> Section | None:
+    run = state.run
+    # A policy that is always on may follow each critical section by its identity.
+    if run is None or not run.plain_locks or run.policy.always_on:
+        return None
+    section = Section()
+    section.task, section.run = task, run
+    section.scoped = section.is_reusable = section.released = True
+    section.code, section.offset, section.stack = frame.f_code, frame.f_lasti, None
+    section.outer, section.inner = task.context, inner
+    section.outer_holds, section.holds = task.holds, (*task.holds, section)
+    return section
 
 
 class Lock(Mutex):

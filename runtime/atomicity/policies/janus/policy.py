@@ -32,7 +32,7 @@ _TRANSACTIONAL = ("thread", "job", "foreign")
 
 
 class Janus(ModePolicy):
-    guards_accesses = True
+    guards_accesses = locks_items = True
     # Speculative code has probes of its own, and an attribute that nobody assigns needs no commit lock.
     sees_constants = False
     defaults = DEFAULTS

@@ -52,7 +52,7 @@ class _Section:
 
 
 class Mama(ModePolicy):
-    guards_accesses = True
+    guards_accesses = locks_items = True
     sees_constants = False
     lock_tenure = 0.2  # each change of hands moves every lock that the section uses
     defaults = {
