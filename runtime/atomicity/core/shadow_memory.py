@@ -237,9 +237,9 @@ _LONGEST_KEY = 16
 
 
 def key_of(key: Any, depth: int = 0) -> tuple[Hashable, bool]:
-    """A stand-in for a container's key that never runs the program's `__hash__` or `__eq__`.
+    """A substitute for a container's key that never runs the program's `__hash__` or `__eq__`.
 
-    The second result says that it is vague: an equal key might get another stand-in.
+    The second result says that it is vague: an equal key might get another substitute.
     """
     cls = type(key)
     if id(cls) in SCALARS:

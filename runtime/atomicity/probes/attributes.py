@@ -1,4 +1,4 @@
-"""Which variable an attribute or a name is, and the stand-ins through which they are written."""
+"""Which variable an attribute or a name is, and the proxies through which they are written."""
 
 from __future__ import annotations
 
@@ -92,7 +92,7 @@ def read_attribute(task: Task, owner: Any, site_key: str, name: str = "") -> Non
         holder = defining_class(info.cls, name)
     if holder is not None and holder is not owner:
         _read(task, site_key, field_of(holder, name), holder, name)
-        fixed = False  # a pass on `owner` would not be revoked by a write to `holder`
+        fixed = False  # a fast path on `owner` would not be closed by a write to `holder`
         if shadows.get(id(owner)) is task.exclusive:
             return
     variable = field_of(owner, name)

@@ -1,4 +1,4 @@
-"""The stand-in through which a built-in container's methods and subscripts are observed."""
+"""The proxy through which a built-in container's methods and subscripts are observed."""
 
 from __future__ import annotations
 
@@ -313,7 +313,7 @@ def access_whole(task: Task, container: Any, site_key: str, operation: Operation
 
 
 def stepping(iterator: Iterator[Any], container: Any, variable: Variable, site_key: str) -> Iterator[Any]:
-    """Follow a loop over a container, whose task may synchronize or be robbed of a lock on the way."""
+    """Follow a loop over a container, whose task may synchronize or lose a lock on the way."""
     summary = variable.summary
     context, version = current().context, summary.version
     while True:

@@ -28,7 +28,7 @@ def _is_opaque_lock(cls: type) -> bool:
 
 
 def entering(manager: Any) -> Any:
-    """What to give `with` in place of `manager`, so that the observer counts it as a lock if it is one."""
+    """What to give `with` in place of `manager`, so that the detector counts it as a lock if it is one."""
     info = info_of(manager)
     if info.synchronizes or not info.takes_references or not _is_opaque_lock(info.cls):
         return manager
