@@ -71,6 +71,7 @@ def isolated_runtime():
     finder.uninstall()
     finder.selectors.clear()
     finder.loaded.clear()
+    finder.left_out.clear()
     finder.complaints.clear()
     watched.discard(ANY_NAME)
     finder.rewriter = rewriter

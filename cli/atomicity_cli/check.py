@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
             f"no Python files in {where}, other than those that .gitignore or `exclude` leave out"
         )
     if not found.files and found.left_out:
-        tell(f"nothing was checked, since `exclude` or .gitignore leaves out {', '.join(found.left_out)}")
+        tell(f"`exclude` or .gitignore leaves out {', '.join(found.left_out)}")
     if settings.baseline and not args.write_baseline:
         # Complain before the long work, not after it.
         read_baseline(settings.baseline)

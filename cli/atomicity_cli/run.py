@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from atomicity_cli import options
+from atomicity_harness import accounting
 from atomicity_harness.programs import run_program
 from atomicity_harness.session import summary
 from atomicity_report.model import UserError
@@ -39,6 +40,11 @@ def run(args: argparse.Namespace) -> int:
     if raw is None:
         return status
     verdict = options.emit(options.judge(sift(raw, settings), args, settings), args, settings, sys.stderr)
-    for line in (*summary(raw.stats), *raw.stats["notices"]):
+    for line in (
+        accounting.describe_modules(raw.stats),
+        *accounting.left_out(raw.stats),
+        *summary(raw.stats),
+        *raw.stats["notices"],
+    ):
         options.tell(line)
     return verdict or status

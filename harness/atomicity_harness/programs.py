@@ -11,6 +11,7 @@ from pathlib import Path
 from atomicity.core.stacks import hide_frame
 from atomicity.instrument.loader import Loaded, finder
 from atomicity.instrument.selection import Selection
+from atomicity_harness import accounting
 from atomicity_harness.session import Session
 from atomicity_harness.static_pass import corroborate
 from atomicity_report.merge import merge
@@ -44,15 +45,21 @@ def run_program(
     os.chdir(directory)
 
     raw = merge(
-        [session.judged(run, settings), session.progress(), Report(scope=Scope(modes=[settings.mode]))]
+        [
+            session.judged(run, settings),
+            session.progress(),
+            session.closing(),
+            Report(scope=Scope(modes=[settings.mode])),
+        ]
     )
     raw.stats["tasks"] = run.task_count
+    accounting.settle(raw)
     if interrupted:
         raw.problems.append("the program was interrupted, so these are the findings so far")
     else:
         raw = corroborate(raw, settings)
     notices = raw.stats.setdefault("notices", [])
-    if not run.task_count:
+    if not run.task_count and not session.withdrawn:
         notices.append(
             "The program used no second task (a thread or an executor's job), so no race was looked for."
         )

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from atomicity.core.protocols import Scheduler
+from atomicity.core.run import state
 from atomicity.instrument.loader import finder
 from atomicity.instrument.selection import Selection
 from atomicity.modes import ModeRun, policy_for
@@ -33,6 +35,7 @@ class Session:
         self._cache = settings.ensure_cache_dir()
         self._hints: dict[str, Hints] = {}
         self._reported: set[str] = set()
+        self._last_test = "", False
 
     def install(self) -> None:
         patches.install()
@@ -40,7 +43,13 @@ class Session:
         finder.cache_folder = self._cache and self._cache / "code"
         finder.selectors.append(self.selection)
         finder.install()
-        finder.catch_up(self.selection)
+        if not self.withdrawn:
+            finder.catch_up(self.selection)
+
+    @property
+    def withdrawn(self) -> str:
+        """Why nothing can be observed in this process any more, if so."""
+        return state.withdrawn
 
     def uninstall(self) -> None:
         finder.uninstall()
@@ -62,10 +71,13 @@ class Session:
         return judge(run.trace(), settings, test, frozenset(self.test_paths))
 
     def report_of_test(self, run: ModeRun, settings: Settings, test: str) -> Report:
-        threaded = bool(run.task_count or any(inner.task_count for inner in run.inner_runs))
-        stats = {"tests": 1, "threaded_tests": int(threaded), "tasks": run.task_count}
+        # A test that is run again counts once.
+        is_new, was_threaded = test != self._last_test[0], self._last_test == (test, True)
+        self._last_test = test, was_threaded or run.had_two_tasks
+        threaded = run.had_two_tasks and not was_threaded
+        stats = {"tests": int(is_new), "threaded_tests": int(threaded), "tasks": run.task_count}
         report = Report(stats=stats, scope=Scope(tests=[test], modes=[run.mode]))
-        if not (threaded or run.events or run.failures or run.inner_runs or run.policy.always_on):
+        if not (run.task_count or run.events or run.failures or run.inner_runs or run.policy.always_on):
             return report
         return merge([report, self.judged(run, settings, test)])
 
@@ -81,10 +93,39 @@ class Session:
         paths = [path for path in list(finder.loaded) if path not in self._reported]
         complaints = [complaint for complaint in list(finder.complaints) if complaint not in self._reported]
         self._reported.update(paths, complaints)
-        modules = [
-            project_path(Path(path), self.settings.root) for path in paths if path not in self.test_paths
-        ]
-        return Report(stats={"instrumented": modules, "notices": complaints})
+        return Report(stats={"instrumented": self._labels(paths), "notices": complaints})
+
+    def closing(self, is_test: Callable[[str], bool] = lambda path: False) -> Report:
+        """At the end: what was selected, and what of it was left out. `accounting.settle` completes it."""
+        finder.note_the_missed()
+        root = self.settings.root
+        left_out = {project_path(path, root): reason for path, reason in finder.left_out.items()}
+        for path, function in finder.recompiled_functions():
+            left_out[f"{project_path(path, root)}::{function}"] = (
+                "another tool compiled it again, without probes"
+            )
+        imported = {*finder.loaded, *finder.left_out}
+        known = {*imported, *map(os.path.realpath, imported)}
+        files = self.selection.files(imported - self.test_paths) - known
+        stats = {
+            "instrumented": self._labels(finder.loaded),
+            "selected": self._labels(path for path in files if not is_test(path)),
+            "left_out": left_out,
+            "has_sources": self.selection.is_explicit
+            and not any(self._is_source(path) for path in self.test_paths),
+        }
+        if self.withdrawn:
+            notice = f"{self.withdrawn}, which atomicity cannot follow, so from then on nothing was checked."
+            stats |= {"withdrawn": self.withdrawn, "notices": [notice]}
+        return Report(stats=stats)
+
+    def _is_source(self, path: str) -> bool:
+        """A source that is a test module has been checked, though test modules are not counted."""
+        module = finder.loaded.get(path)
+        return module is not None and self.selection(module.name, path)
+
+    def _labels(self, paths: Iterable[str]) -> list[str]:
+        return [project_path(path, self.settings.root) for path in list(paths) if path not in self.test_paths]
 
 
 def summary(stats: Mapping[str, Any]) -> Iterator[str]:

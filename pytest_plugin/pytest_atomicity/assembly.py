@@ -44,7 +44,7 @@ def start(config: pytest.Config, options: Any, is_scheduled: bool) -> Observing:
     finder.preparer = tests.prepare
     session.install()
     config.add_cleanup(session.uninstall)
-    return Observing(session, reporting)
+    return Observing(session, reporting, tests.is_test)
 
 
 def register(config: pytest.Config, observing: Observing, is_scheduled: bool) -> None:

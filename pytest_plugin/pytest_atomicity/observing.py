@@ -2,29 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any
 
 import pytest
 
-from atomicity.instrument.loader import finder
 from atomicity.modes import ModeRun
 from atomicity_harness.session import Session
 from atomicity_report.merge import merge
 from atomicity_report.model import Report, Scope, UserError
-from atomicity_report.storage import to_data
+from atomicity_report.storage import from_data, to_data
 from atomicity_rules.settings import MODES, Settings, unknown
 from pytest_atomicity.reporting import Reporting
 
 
 class Observing:
-    def __init__(self, session: Session, reporting: Reporting) -> None:
+    def __init__(self, session: Session, reporting: Reporting, is_test: Callable[[str], bool]) -> None:
         self.session = session
         self.reporting = reporting
         self.run: ModeRun | None = None
         self._settings = session.settings
         self._test = ""
+        self._is_test = is_test
         self._unsent: list[Report] = []
+        self._unlogged: pytest.TestReport | None = None
 
     def settings_for(self, item: pytest.Item) -> Settings | None:
         """None for a test that is switched off. Nearer markers win, setting by setting."""
@@ -36,13 +37,9 @@ class Observing:
                 wrong = unknown("mode", str(marker.args[-1] if marker.args else mode), (*MODES, "off"))
                 raise UserError(f"{wrong} (in the atomicity marker of {item.nodeid})")
             settings = settings.derive(changes, f"in the atomicity marker of {item.nodeid}")
-        if mode == "off":
+        if mode == "off" or self.session.withdrawn:
             return None
         return settings if mode == settings.mode else settings.derive({"mode": mode})
-
-    @pytest.hookimpl(tryfirst=True)
-    def pytest_collection(self) -> None:
-        finder.install()  # in front again, should a plugin have put a finder of its own there
 
     def pytest_collection_finish(self, session: pytest.Session) -> None:
         try:
@@ -60,6 +57,7 @@ class Observing:
     def pytest_runtest_setup(self, item: pytest.Item) -> Generator[None, None, None]:
         if self.run is not None:  # another plugin skipped the last test's teardown
             self._unsent.append(self.finish())
+        self._recover_unlogged()
         self._test = item.nodeid
         try:
             settings = self.settings_for(item)
@@ -69,7 +67,23 @@ class Observing:
             self._settings = settings
             self.run = self.session.new_run(settings)
             self.run.__enter__()
+        else:
+            reason = self.session.withdrawn or 'its atomicity marker says "off"'
+            self._unsent.append(Report(stats={"unobserved_tests": {item.nodeid: reason}}))
         return (yield)
+
+    def send_later(self, report: Report) -> None:
+        self._unsent.append(report)
+
+    def _recover_unlogged(self) -> None:
+        """A plugin that runs a test again may drop the reports of the attempt before."""
+        report, self._unlogged = self._unlogged, None
+        if report is not None and "atomicity" in vars(report):
+            self._unsent.append(from_data(Report, vars(report).pop("atomicity")))
+
+    def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
+        if report is self._unlogged:
+            self._unlogged = None
 
     @pytest.hookimpl(wrapper=True, tryfirst=True)
     def pytest_runtest_makereport(self, call: pytest.CallInfo[None]) -> Generator[None, Any, Any]:
@@ -77,6 +91,7 @@ class Observing:
         if call.when == "teardown":
             # As plain data on the report, it reaches the controller at once, also from an xdist worker.
             report.atomicity = to_data(self.finish())
+            self._unlogged = report
         return report
 
     def finish(self) -> Report:
@@ -88,12 +103,15 @@ class Observing:
         if run is None:
             return report
         run.__exit__()
+        if self.session.withdrawn:
+            return merge([report, Report(stats={"unobserved_tests": {self._test: self.session.withdrawn}})])
         return merge([report, self.session.report_of_test(run, self._settings, self._test)])
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_sessionfinish(self, session: pytest.Session) -> None:
         # After an interrupt a run is still open.
-        rest = self.finish()
+        self._recover_unlogged()
+        rest = merge([self.finish(), self.session.closing(self._is_test)])
         rest.scope = Scope()
         if hasattr(session.config, "workeroutput"):
             session.config.workeroutput["atomicity"] = to_data(rest)

@@ -9,6 +9,7 @@ from typing import Any
 
 import pytest
 
+from atomicity_harness import accounting
 from atomicity_harness.session import summary
 from atomicity_harness.static_pass import corroborate
 from atomicity_report import formats
@@ -106,6 +107,7 @@ class Reporting:
         if self._silent or session.config.option.collectonly:
             return
         raw = merge(self._parts)
+        accounting.settle(raw)
         if session.exitstatus in _UNFINISHED or session.shouldfail or self._stopped:
             raw.problems.append(_STOPPED)
         if not self._interrupted:
@@ -140,11 +142,11 @@ class Reporting:
                 self._settings, self._fail_on, color=terminalreporter.hasmarkup, cwd=self._directory
             )
             terminalreporter.write(formats.render(report, "text", view))
-        modules = count(len(stats.get("instrumented", ())), "module", "modules")
         tests = (
             f"{stats['threaded_tests']} of {count(stats['tests'], 'test', 'tests')} used more than one task"
         )
-        lines = [f"{tests}; {modules} instrumented besides the tests"]
+        lines = [f"{tests}; {accounting.describe_modules(stats)} besides the tests"]
+        lines += accounting.left_out(stats)
         lines += [line for lines_of in self.summaries for line in lines_of(stats)]
         lines += self._how_to_fix(report)
         for line in (*lines, *(f"wrote {path}" for path in self._written)):
@@ -169,7 +171,9 @@ class Reporting:
 
 
 def _blind_spots(stats: dict[str, Any]) -> Iterator[str]:
-    if not stats.get("instrumented"):
+    if stats.get("withdrawn"):  # that has a notice of its own
+        return
+    if not stats["instrumented"]:
         yield (
             "Nothing was instrumented but the test modules, so no other code was checked. "
             "Name it with --atomicity-source=NAME_OR_PATH."

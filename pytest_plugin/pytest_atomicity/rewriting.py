@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import ast
-from importlib.machinery import ModuleSpec
+import fnmatch
+import os
 from pathlib import Path
 
 import pytest
@@ -22,26 +23,28 @@ class TestModules:
             (config.invocation_params.dir / str(argument).partition("::")[0]).resolve()
             for argument in config.known_args_namespace.file_or_dir
         }
+        self._names = {path.name for path in self._named}
 
     def select(self, name: str, origin: str) -> bool:
-        path = Path(origin)
-        if path.suffix != ".py" or not self._is_test(path):
+        if not origin.endswith(".py") or not self.is_test(origin):
             return False
         self._session.test_paths.add(origin)
         return True
 
-    def _is_test(self, path: Path) -> bool:
-        patterns = self._config.getini("python_files")
-        if path.name == "conftest.py" or any(fnmatch_ex(pattern, path) for pattern in patterns):
-            return True
-        return any(path.name == named.name and path.resolve() == named for named in self._named)
+    def is_test(self, path: str) -> bool:
+        """It is asked about every module that is imported, so most answers come from the name alone."""
+        name = os.path.basename(path)
+        for pattern in self._config.getini("python_files"):
+            has_folder = "/" in pattern or os.sep in pattern
+            if fnmatch_ex(pattern, path) if has_folder else fnmatch.fnmatch(name, pattern):
+                return True
+        return name == "conftest.py" or (name in self._names and Path(path).resolve() in self._named)
 
-    def prepare(self, spec: ModuleSpec) -> Preparation | None:
-        hook = spec.loader
+    def prepare(self, hook: object, name: str, path: str) -> Preparation | None:
         if not isinstance(hook, AssertionRewritingHook):
             return None
         # Or pytest would warn that the module was imported before it could be rewritten.
-        hook._rewritten_names[spec.name] = Path(spec.origin or "")
+        hook._rewritten_names[name] = Path(path)
         tag = f"pytest {pytest.__version__} {self._config.getini('enable_assertion_pass_hook')}"
         return Preparation(tag, self._rewrite)
 

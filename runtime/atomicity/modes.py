@@ -8,6 +8,7 @@ from typing import Any
 
 from atomicity.core.protocols import Scheduler
 from atomicity.core.run import COMMON_SETTINGS, Run, state
+from atomicity.core.tasks import Task
 from atomicity.detect.lock_order import LockOrderDetector
 from atomicity.detect.races import RaceDetector
 from atomicity.instrument import loader
@@ -54,18 +55,29 @@ class ModeRun(Run):
         # Runs that `enforce` blocks made within this one.
         self.inner_runs: list[ModeRun] = []
         self._outer: Run | None = None
+        self._older_tasks: list[Task] = []
+        self._idle_tasks = 0
+
+    @property
+    def had_two_tasks(self) -> bool:
+        """Once it is over. A thread that an earlier run left counts only if it reached instrumented code."""
+        return self.task_count > self._idle_tasks or any(run.had_two_tasks for run in self.inner_runs)
 
     def __enter__(self) -> ModeRun:
         patches.install()
+        if state.withdrawn:
+            return self
         self._outer = state.run
         self._resume()
+        self._older_tasks = [task for task in self._unjoined if task.kind != "worker"]
         self.policy.start()
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if state.run is not self:  # this process is a forked child
+        if state.run is not self:  # this process is a forked child, or we have withdrawn
             return
         self.deactivate()
+        self._idle_tasks = sum(not (task.budget or task.ended) for task in self._older_tasks)
         self.policy.finish()
         deadlocks.report_stuck(self)
         self.lock_order.finish()

@@ -71,5 +71,7 @@ def conclude(run: ModeRun) -> None:
     if isinstance(state.run, ModeRun):  # inside a test or `atomicity run`, which reports for it
         state.run.inner_runs.append(run)
         return
+    if state.withdrawn:
+        warnings.warn(f"nothing was enforced, since {state.withdrawn}", RuntimeWarning, stacklevel=4)
     for message in (*run.failures, *run.policy.warnings()):
         warnings.warn(message, RuntimeWarning, stacklevel=4)

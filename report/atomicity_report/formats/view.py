@@ -155,12 +155,28 @@ def remarks(finding: Finding) -> list[str]:
     return [line, *finding.notes] if seen == "seen in" else [*finding.notes, line]
 
 
+def _why_unchecked(report: Report) -> str:
+    """Empty for a report that checked something, or does not tell."""
+    stats = report.stats
+    if report.scope.files or report.findings or report.baselined or stats.get("threaded_tests"):
+        return ""
+    if stats.get("withdrawn"):
+        return str(stats["withdrawn"])
+    if "tests" in stats:
+        return "no test used a second task"
+    if "tasks" in stats:
+        return "" if stats["tasks"] else "the program used no second task"
+    return "every file was left out" if stats.get("left_out") else ""
+
+
 def summary(report: Report, view: View) -> str:
     """One line on the whole report."""
     shown = Counter(finding.severity for finding in view.visible(report))
     counts = [count(shown[severity], severity) for severity in reversed(SEVERITIES) if shown[severity]]
     line = f"Found {', '.join(counts)}" if counts else "No findings"
-    if report.scope.files and not report.scope.tests:
+    if not counts and (why := _why_unchecked(report)):
+        line = f"Nothing was checked, since {why}"
+    elif report.scope.files and not report.scope.tests:
         line += f" in {count(len(report.scope.files), 'file')}"
     asides = []
     if hidden := len(report.findings) - shown.total():

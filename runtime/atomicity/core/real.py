@@ -2,13 +2,15 @@
 
 import _thread
 import time
+from functools import partial
 
 allocate_lock = _thread.allocate_lock
 allocate_rlock = _thread.RLock
 LockType = _thread.LockType
 RLockType = _thread.RLock
 get_ident = _thread.get_ident
-monotonic = time.monotonic
-wall_clock = time.time
+# Wrapped, since freezegun replaces the clocks in every module where it finds them.
+monotonic = partial(time.monotonic)
+wall_clock = partial(time.time)
 sleep = time.sleep
 process_time = time.process_time

@@ -33,12 +33,14 @@ class _EveryName:
 
 
 class _State:
-    __slots__ = ("probes", "run")
+    __slots__ = ("probes", "run", "withdrawn")
 
     def __init__(self) -> None:
         self.run: Run | None = None
         # The module whose `on` instrumented code tests. It imports this one, so it registers itself.
         self.probes: ModuleType | None = None
+        # Why nothing can be observed in this process any more, if so.
+        self.withdrawn = ""
 
     def switch(self, on: bool) -> None:
         setattr(self.probes, "on", on)  # noqa: B010

@@ -48,7 +48,7 @@ class LockOrderDetector:
             self._latest_import[task] = self.events.imports[task, module]
 
     def loading(self, task: Task, module: str) -> None:
-        """The import system has taken the module's lock, and is about to look for it."""
+        """The import system has taken the module's lock, and is about to run it."""
         if task in self._latest_import:
             self.events.loads[module] = self._latest_import[task]
 

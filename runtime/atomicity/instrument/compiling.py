@@ -26,13 +26,15 @@ class Preparation(NamedTuple):
     """Another tool's rewriting, which comes before ours. `tag` changes whenever its result may."""
 
     tag: str
-    apply: Callable[[ast.Module, bytes, str], None]
+    apply: Callable[[ast.Module, bytes, str], None] = lambda tree, source, path: None
+    parse: Callable[[bytes, str], ast.Module] = ast.parse
 
 
 class Compiled(NamedTuple):
     code: CodeType
     complaints: tuple[str, ...]
     rebound: tuple[str, ...] = ()  # the attributes that it assigns outside initializers
+    failure: str = ""  # why the code has no probes
 
 
 def compile_module(
@@ -57,13 +59,13 @@ def compile_module(
     if cached:
         return cached
 
-    tree = ast.parse(source, path)
+    steps = preparation or Preparation("")
+    tree = steps.parse(source, path)
     try:
         text = importlib.util.decode_source(source)
         directives = find_directives(text)
         complaints = tuple(f"{path}:{complaint}" for complaint in insert_annotations(tree, directives))
-        if preparation is not None:
-            preparation.apply(tree, source, path)
+        steps.apply(tree, source, path)
         rewriting = rewriter(tree, Module(path, number, text.split("\n"), directives, is_script))
         code = compile(rewriting.rewrite(), path, "exec", dont_inherit=True)
         compiled = Compiled(code, complaints, tuple(rewriting.scopes.rebound))
@@ -75,12 +77,11 @@ def compile_module(
         if entry is not None:
             _write(entry, digest, compiled)
         return compiled
-    plain = ast.parse(source, path) if preparation else source
-    if preparation is not None and isinstance(plain, ast.Module):
-        preparation.apply(plain, source, path)
-    return Compiled(
-        compile(plain, path, "exec", dont_inherit=True), (f"{path} was not instrumented: {cause}",)
-    )
+    plain = steps.parse(source, path) if preparation else source
+    if isinstance(plain, ast.Module):
+        steps.apply(plain, source, path)
+    code = compile(plain, path, "exec", dont_inherit=True)
+    return Compiled(code, (f"{path} was not instrumented: {cause}",), failure=cause)
 
 
 @functools.cache

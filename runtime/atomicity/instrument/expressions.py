@@ -12,7 +12,9 @@ from atomicity.instrument.probing import AtHand, Probing
 from atomicity_model import sites
 from atomicity_model.effects import FUNCTIONS, METHOD_NAMES
 
-_COPYING = frozenset("list tuple set frozenset dict sorted sum min max any all bytes str repr".split())
+_COPYING = frozenset(
+    "list tuple set frozenset dict frozendict sorted sum min max any all bytes str repr".split()
+)
 # These take one item from their arguments for each that they give.
 _STEPPING = frozenset("iter enumerate zip map filter".split())
 _LAZY = _STEPPING | {"reversed"}

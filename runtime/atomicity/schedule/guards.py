@@ -65,7 +65,8 @@ class Guards:
             if module.preparation is not None:
                 module.preparation.apply(tree, source, path)
 
-        preparation = Preparation(f"{module.preparation and module.preparation.tag} {guards}", prepare)
+        tag = f"{module.preparation and module.preparation.tag} {guards}"
+        preparation = (module.preparation or Preparation(tag))._replace(tag=tag, apply=prepare)
         # Each schedule is a process of its own, so only the disk saves compiling again for each.
         folder = finder.cache_folder and finder.cache_folder / "repairs"
         try:

@@ -7,10 +7,13 @@ import sys
 from typing import Any
 
 from atomicity.core import real, shadow_memory, tasks
+from atomicity.core.run import state
 from atomicity.sync import (
+    audit_hooks,
     conditions,
     event_loops,
     executors,
+    green_threads,
     lock_factories,
     opaque_locks,
     queues,
@@ -22,9 +25,19 @@ from atomicity.sync.older_locks import wrap_older_locks
 from atomicity.sync.patching import around, planned
 
 # Importing them plans their patches.
-_PARTS = (conditions, event_loops, executors, lock_factories, opaque_locks, queues, signals, threads)
+_PARTS = (
+    audit_hooks,
+    conditions,
+    event_loops,
+    executors,
+    lock_factories,
+    opaque_locks,
+    queues,
+    signals,
+    threads,
+)
 _INHERITED = object()
-_originals: list[tuple[Any, str, Any]] = []
+_originals: list[tuple[Any, str, Any, Any]] = []
 
 
 @around(gc, "collect")
@@ -35,14 +48,17 @@ def _collect(original: Any, /, *arguments: Any, **keywords: Any) -> Any:
 
 
 def install() -> None:
-    if _originals:
+    if _originals or state.withdrawn:
+        return
+    green_threads.watch(_withdraw)
+    if state.withdrawn:
         return
     tasks.become_main()
     wait_for.tool_threads.update(set(sys._current_frames()) - {real.get_ident()})
     for owner, name, make in planned:
-        original = getattr(owner, name)
-        _originals.append((owner, name, vars(owner).get(name, _INHERITED)))
-        setattr(owner, name, make(original))
+        patch = make(getattr(owner, name))
+        _originals.append((owner, name, vars(owner).get(name, _INHERITED), patch))
+        setattr(owner, name, patch)
     event_loops.patch_other_loops()
     wrap_older_locks()
 
@@ -50,8 +66,18 @@ def install() -> None:
 def uninstall() -> None:
     """For a host that outlives us, as around `pytest.main`. Locks made meanwhile keep working."""
     while _originals:
-        owner, name, original = _originals.pop()
+        owner, name, original, patch = _originals.pop()
+        if vars(owner).get(name) is not patch:  # another tool has put its own there since
+            continue
         if original is _INHERITED:
             delattr(owner, name)
         else:
             setattr(owner, name, original)
+
+
+def _withdraw(reason: str) -> None:
+    run, state.withdrawn = state.run, reason
+    if run is not None:
+        run.deactivate()
+        run.policy.finish()
+    uninstall()
