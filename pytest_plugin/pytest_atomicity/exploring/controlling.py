@@ -21,6 +21,7 @@ from atomicity_report.merge import kin, merge, same_cause
 from atomicity_report.model import Finding, Report, UserError
 from atomicity_report.storage import from_data, to_data
 from atomicity_rules.settings import Settings
+from pytest_atomicity.exploring import other_runners
 from pytest_atomicity.exploring.execution import Execution
 from pytest_atomicity.observing import Observing
 
@@ -44,13 +45,28 @@ class Controlling:
             settings = self.observing.settings_for(item)
         except UserError:  # reported at collection
             settings = None
-        if settings is not None:
-            item.ihook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
-            for report in self.control(item, nextitem, settings):
-                item.ihook.pytest_runtest_logreport(report=report)
-            item.ihook.pytest_runtest_logfinish(nodeid=item.nodeid, location=item.location)
+        is_ours = settings is not None and self._run(item, nextitem, settings)
         self.tests_run += 1
-        return None if settings is None else True
+        return is_ours or None
+
+    def _run(self, item: pytest.Item, nextitem: pytest.Item | None, settings: Settings) -> bool:
+        """False leaves the test to the plugin that would have run it without us."""
+        if other_runners.forks(item):
+            notice = "Tests that pytest-forked runs were observed, but not under controlled schedules."
+            self.observing.send_later(Report(stats={"notices": [notice]}))
+            return False
+        item.ihook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
+        reports = self.control(item, nextitem, settings)
+        if other_runners.would_run_again(item, reports):
+            seen = seen_in(reports)
+            if not any(finding.replay for finding in seen.findings):
+                self.observing.send_later(seen)
+                return False
+            attach(reports, seen, Report())  # a failure that can be replayed is not flaky
+        for report in reports:
+            item.ihook.pytest_runtest_logreport(report=report)
+        item.ihook.pytest_runtest_logfinish(nodeid=item.nodeid, location=item.location)
+        return True
 
     @pytest.hookimpl(wrapper=True, tryfirst=True)
     def pytest_fixture_setup(self, fixturedef: Any) -> Generator[None, object, object]:

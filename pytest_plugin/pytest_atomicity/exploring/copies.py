@@ -15,7 +15,7 @@ from atomicity.sync.patching import existing_state
 from atomicity_report.merge import merge
 from atomicity_report.model import Report
 from atomicity_report.storage import from_data, to_data
-from pytest_atomicity.exploring.hazards import reason_to_leave_out
+from pytest_atomicity.exploring.hazards import ambient_fixtures, reason_to_leave_out
 
 _Body = Callable[[], object]
 
@@ -36,9 +36,9 @@ class Copying:
     @pytest.hookimpl(wrapper=True, trylast=True)
     def pytest_runtest_setup(self, item: pytest.Item) -> Generator[None, None, None]:
         self._bodies = []
+        yield
         if item not in self._reasons:
             self._reasons[item] = reason_to_leave_out(item)
-        yield
         if self._reasons[item] is None and isinstance(item, pytest.Function):
             self._bodies = [_body(item, item.instance, item.funcargs)]
             # A fixture may clear its entry in the stash at teardown, which its copies expect there too.
@@ -78,7 +78,7 @@ class Copying:
 
 def _copy(item: Any) -> _Body:
     """Set up the function-scoped fixtures once more. They are torn down with the test's own."""
-    own = vars(item).copy()
+    own, ambient = vars(item).copy(), ambient_fixtures(item)
     try:
         if isinstance(item.parent, pytest.Class):
             vars(item).pop("_instance", None)
@@ -98,7 +98,7 @@ def _copy(item: Any) -> _Body:
         request._fixture_defs.update(
             (name, definition)
             for name, definition in own["_request"]._fixture_defs.items()
-            if definition.scope != "function"
+            if definition.scope != "function" or name in ambient
         )
         request._fillfixtures()
         return _body(item, item.instance, item.funcargs)

@@ -14,11 +14,15 @@ from typing import Any
 
 import pytest
 
+from atomicity.core.run import state
+
 _FIXTURES = frozenset(
     "monkeypatch capsys capsysbinary capteesys capfd capfdbinary caplog recwarn pytester testdir subtests "
     "mocker class_mocker module_mocker package_mocker session_mocker benchmark freezer time_machine fs "
     "requests_mock httpx_mock respx_mock".split()
 )
+# Names that are too common to go by, under the plugin whose they must be.
+_PLUGIN_FIXTURES = {"pytest_django": {"_django_db_helper", "live_server", "settings", "mailoutbox"}}
 # Matched against a dotted name as the test's own imports spell it out.
 _HELPERS = re.compile(
     r"""(?:unittest\.)?mock\.patch | _?pytest\.(?:\w+\.)?(?:warns|deprecated_call|MonkeyPatch)
@@ -36,7 +40,29 @@ _PROCESS_WIDE = re.compile(r"os\.environ|sys\.\w+|builtins\.\w+")
 _DEEPEST = 4
 
 
+def ambient_fixtures(item: pytest.Function) -> set[str]:
+    """Those that a test gets only because a plugin is installed. All its copies share one of each."""
+    information, installed = item._fixtureinfo, item.config.pluginmanager.list_plugin_distinfo()
+    definitions = information.name2fixturedefs
+    plugins = {str(getattr(plugin, "__name__", "")).partition(".")[0] for plugin, _ in installed}
+    theirs = {name for name, found in definitions.items() if _package(found[-1]) in plugins}
+    marked = [name for marker in item.iter_markers("usefixtures") for name in marker.args]
+    wanted, pending = set(), [*information.argnames, *marked, *({*information.initialnames} - theirs)]
+    while pending:
+        if (name := pending.pop()) not in wanted:
+            wanted.add(name)
+            pending += [needed for definition in definitions.get(name, ()) for needed in definition.argnames]
+    return set(information.names_closure) - wanted
+
+
+def _package(definition: Any) -> str:
+    return str(getattr(definition.func, "__module__", "")).partition(".")[0]
+
+
 def reason_to_leave_out(item: pytest.Item) -> str | None:
+    """Once the test's fixtures are set up, since they may ask for others by name."""
+    if state.withdrawn:
+        return state.withdrawn
     if marker := item.get_closest_marker("thread_unsafe"):
         reason = marker.kwargs.get("reason") or next(iter(marker.args), None)
         return "it is marked thread_unsafe" + (f": {reason}" if reason else "")
@@ -51,15 +77,20 @@ def reason_to_leave_out(item: pytest.Item) -> str | None:
         return "Hypothesis runs it"
     if getattr(function, "__unittest_expecting_failure__", False):
         return "it is expected to fail"
-    if shared := sorted(_FIXTURES.intersection(item.fixturenames)):
+    if any(base.__module__.startswith("django.") for base in getattr(item.cls, "__mro__", ())):
+        return "it is a Django test case"
+    ambient, in_use = ambient_fixtures(item), item._request._fixture_defs
+    shared = sorted(_FIXTURES.intersection(item.fixturenames) - ambient)
+    shared += [name for name in sorted(in_use) if name in _PLUGIN_FIXTURES.get(_package(in_use[name]), ())]
+    if shared:
         return f"it uses the {shared[0]} fixture"
-    for source, part in _parts(item):
+    for source, part in _parts(item, ambient):
         if found := _hazard(part, item.cls, item.path, _DEEPEST):
             return f"{source} {found}"
     return None
 
 
-def _parts(item: pytest.Function) -> Iterator[tuple[str, Any]]:
+def _parts(item: pytest.Function, ambient: set[str]) -> Iterator[tuple[str, Any]]:
     """The code that each copy would run."""
     yield "it", item.function
     is_case = item.cls is not None and issubclass(item.cls, unittest.TestCase)
@@ -70,7 +101,7 @@ def _parts(item: pytest.Function) -> Iterator[tuple[str, Any]]:
     for name, definitions in item._fixtureinfo.name2fixturedefs.items():
         for definition in definitions:
             is_pytests = getattr(definition.func, "__module__", "").startswith("_pytest.")
-            if definition.scope == "function" and not is_pytests:
+            if definition.scope == "function" and not is_pytests and name not in ambient:
                 yield f"its fixture {name}", definition.func
 
 

@@ -8,7 +8,9 @@ import types
 from collections.abc import Callable
 from typing import Any
 
+from atomicity.core.imports import when_imported
 from atomicity.sync.lock_factories import is_tool
+from atomicity.sync.patching import wrapping
 
 SECOND = 1_000_000_000
 # What one reading of a clock takes.
@@ -21,8 +23,18 @@ _real_nanoseconds: dict[str, Callable[[], int]] = {name: getattr(time, f"{name}_
 _offsets = dict.fromkeys(_FAMILIES, 0)
 
 
+# The `escape_hatch` of time-machine, once that is imported. A date that a test has set is not virtual.
+_time_machine: Any = None
+
+
+def _real(family: str) -> int:
+    if family == "time" and _time_machine and _time_machine.is_travelling():
+        return int(_time_machine.time.time_ns())
+    return _real_nanoseconds[family]()
+
+
 def _now() -> dict[str, int]:
-    return {name: real() + _offsets[name] for name, real in _real_nanoseconds.items()}
+    return {name: _real(name) + _offsets[name] for name in _FAMILIES}
 
 
 class VirtualTime:
@@ -56,8 +68,8 @@ def resume() -> None:
     global _virtual
     virtual = _virtual
     if virtual is not None:
-        for name, real in _real_nanoseconds.items():
-            _offsets[name] = max(_offsets[name], virtual.origins[name] + virtual.shown - real())
+        for name in _FAMILIES:
+            _offsets[name] = max(_offsets[name], virtual.origins[name] + virtual.shown - _real(name))
         _virtual = None
 
 
@@ -85,6 +97,8 @@ class _Clock:
 
     def __call__(self) -> Any:
         virtual, family = _virtual, self._family
+        if family == "time" and _time_machine and _time_machine.is_travelling():
+            return self.original()
         if virtual is not None:
             virtual.on_reading()
             now = virtual.origins[family] + virtual.shown
@@ -113,6 +127,25 @@ def install() -> None:
                 if id(value) in clocks:
                     namespace[key] = clocks[id(value)]
                     _replaced.append((namespace, key, clocks[id(value)]))
+    when_imported("time_machine", _meet_time_machine)
+
+
+def _meet_time_machine(module: Any) -> None:
+    global _time_machine
+    if _time_machine is None and hasattr(module, "escape_hatch"):
+        _time_machine, native = module.escape_hatch, module._time_machine
+        for name in [name for name in vars(native) if "patch" in name]:
+            setattr(native, name, wrapping(_with_builtin_clocks, getattr(native, name)))
+
+
+def _with_builtin_clocks(original: Callable[[], None]) -> None:
+    """time-machine writes into the C structures of whatever `time` holds."""
+    ours = [clock for clock in _CLOCKS if getattr(time, clock.__name__) is clock]
+    vars(time).update({clock.__name__: clock.original for clock in ours})
+    try:
+        original()
+    finally:
+        vars(time).update({clock.__name__: clock for clock in ours})
 
 
 def uninstall() -> None:
