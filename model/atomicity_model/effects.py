@@ -127,9 +127,21 @@ BUILT_IN: dict[type, Table] = {
 METHOD_NAMES = frozenset(name for table in BUILT_IN.values() for name in table)
 # Functions written in C or in the standard library that change their first argument.
 FUNCTIONS = _table(
-    ("heapq.heappush bisect.insort bisect.insort_left bisect.insort_right", Effect.ADD, {}),
-    ("heapq.heappop heapq.heapreplace", Effect.REMOVE, {"strict": True}),
-    ("heapq.heapify heapq.heappushpop random.shuffle", Effect.REORDER, {}),
+    (
+        "heapq.heappush heapq.heappush_max bisect.insort bisect.insort_left bisect.insort_right",
+        Effect.ADD,
+        {},
+    ),
+    (
+        "heapq.heappop heapq.heappop_max heapq.heapreplace heapq.heapreplace_max",
+        Effect.REMOVE,
+        {"strict": True},
+    ),
+    (
+        "heapq.heapify heapq.heapify_max heapq.heappushpop heapq.heappushpop_max random.shuffle",
+        Effect.REORDER,
+        {},
+    ),
     ("heapq.heappush_max", Effect.ADD, {}),
     ("heapq.heappop_max heapq.heapreplace_max", Effect.REMOVE, {"strict": True}),
     ("heapq.heapify_max heapq.heappushpop_max", Effect.REORDER, {}),

@@ -1,6 +1,7 @@
 """The running interpreter's own parser, for text that it accepts."""
 
 import ast
+import sys
 import warnings
 
 
@@ -9,6 +10,11 @@ def parse_natively(text: str) -> ast.Module:
         # Someone else's invalid escape sequence is not ours to warn of.
         warnings.simplefilter("ignore")
         tree = ast.parse(text)
+    if sys.version_info >= (3, 15) and "**" in text:
+        for node in ast.walk(tree):
+            if isinstance(node, ast.DictComp) and node.value is None:
+                # `{**each for ...}`, in the shape that libcst's tree gives it, with both parts.
+                node.key, node.value = ast.copy_location(ast.Constant(None), node.key), node.key
     if not text.isascii():
         wide = {n: line.encode() for n, line in enumerate(text.split("\n"), 1) if not line.isascii()}
         for node in ast.walk(tree):

@@ -193,7 +193,7 @@ class Flow:
             level = max(level, iterated, Level(bool(self._in_turn(generator.ifs))))
             self._control |= bool(level)
         results = [node.key, node.value] if isinstance(node, ast.DictComp) else [node.elt]
-        level = max(level, *map(self._expression, results))
+        level = max(level, *map(self._expression, filter(None, results)))
         self._control, self._names = outer, names
         return level.derived()
 

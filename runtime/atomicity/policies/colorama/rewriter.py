@@ -174,7 +174,10 @@ class ColorRewriter(Rewriter):
                 generator.iter = self._suspending(generator.iter)
                 generator.ifs = [self._suspending(test) for test in generator.ifs]
             if isinstance(node, ast.DictComp):
-                node.value = self._suspending(node.value)
+                last = "value" if node.value else "key"  # `{**each async for ...}` has no value
+                setattr(node, last, self._suspending(getattr(node, last)))
+            elif isinstance(node.elt, ast.Starred):
+                node.elt.value = self._suspending(node.elt.value)
             else:
                 node.elt = self._suspending(node.elt)
         return node
