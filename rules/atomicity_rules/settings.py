@@ -12,10 +12,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from atomicity_model.modes import MODES as MODES
 from atomicity_report.model import SEVERITIES, Severity, UserError
 from atomicity_rules.patterns import matcher
 
-MODES = ("detect", "mama", "colorama", "janus")
 LEVELS = (*SEVERITIES, "never")
 _SECTIONS = ("mama", "colorama", "janus", "delay", "explore")
 

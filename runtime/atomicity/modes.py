@@ -15,9 +15,8 @@ from atomicity.instrument import loader
 from atomicity.policies.base import DetectOnly, ModePolicy
 from atomicity.sync import deadlocks, patches
 from atomicity_model.hints import HintSource
+from atomicity_model.modes import MODES
 from atomicity_model.trace import Trace
-
-MODES = ("detect", "mama", "colorama", "janus")
 
 
 def policy_for(mode: str, settings: Mapping[str, Any]) -> type[ModePolicy]:

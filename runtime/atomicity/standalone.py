@@ -11,8 +11,9 @@ from typing import Any
 from atomicity.core.run import COMMON_SETTINGS, state
 from atomicity.instrument.loader import finder
 from atomicity.instrument.selection import Selection
-from atomicity.modes import MODES, ModeRun, policy_for
+from atomicity.modes import ModeRun, policy_for
 from atomicity.sync import patches
+from atomicity_model.modes import MODES
 
 
 def install(sources: Sequence[str]) -> None:

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from atomicity.modes import MODES
+from atomicity_model.modes import MODES
 from programs import FIXTURES, observe
 
 CROWD = FIXTURES / "instrument/crowd.py"
