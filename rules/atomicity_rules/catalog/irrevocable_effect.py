@@ -6,8 +6,8 @@ class IrrevocableEffect(Rule):
 
     ## Why it matters
     I/O, waiting for another thread, and code that is not instrumented must never happen twice, nor for
-    an attempt that is then retried. So the task first waits for its turn and commits what it has done.
-    It keeps the turn to its end, and no other task can commit meanwhile.
+    an attempt that is then retried. So the task first takes the commit lock and commits what it has done.
+    It keeps that lock to its end, and no other task can commit meanwhile.
 
     ## Reported
         def task():

@@ -53,6 +53,7 @@ class ImplicitTransaction(Transaction):
 
     def __init__(self, engine: ImplicitEngine, task: Task) -> None:
         super().__init__(engine, task)
+        self.outer = local.transaction  # of the worker whose thread a job runs on
         self.is_preempted = False  # it lost the commit lock for good, and runs unprotected
         self.failed_polls = 0
         self.signals = self.uses_locks = False
@@ -78,9 +79,7 @@ class ImplicitEngine(Engine):
         self._stalls = StallDetector()
 
     def run_body(self, task: Task, function: Callable[..., Any], /, *given: Any, **named: Any) -> Any:
-        transaction, outer = ImplicitTransaction(self, task), local.transaction
-        local.transaction = transaction
-        self.transactions[transaction] = None
+        transaction = self._open(task)
         try:
             if is_on_event_loop(task.started_at):
                 # It then needs no clones, and the loop's timers would run out while those are compiled.
@@ -88,11 +87,27 @@ class ImplicitEngine(Engine):
                 return function(*given, **named)
             return self.run_task(transaction, function, *given, **named)
         finally:
-            local.transaction = outer
-            del self.transactions[transaction]
-            self.end(transaction)
-            if self.stats.counts["commits"] > _COMMITS_STUDIED:
-                self.detector.most_compared = 1
+            self.close(transaction)
+
+    def adopt(self, task: Task) -> ImplicitTransaction:
+        """For a job that is under way, and so cannot be restarted. The caller ends it, with `close`."""
+        transaction = self._open(task)
+        if transaction.outer is not None:
+            self.lock.release(transaction.outer, True)
+        self.run_directly(transaction)
+        return transaction
+
+    def _open(self, task: Task) -> ImplicitTransaction:
+        transaction = local.transaction = ImplicitTransaction(self, task)
+        self.transactions[transaction] = None
+        return transaction
+
+    def close(self, transaction: ImplicitTransaction) -> None:
+        local.transaction = transaction.outer
+        del self.transactions[transaction]
+        self.end(transaction)
+        if self.stats.counts["commits"] > _COMMITS_STUDIED:
+            self.detector.most_compared = 1
 
     def disengage(self) -> None:
         """As at the end of the run: attempts commit, and nobody keeps the commit lock."""

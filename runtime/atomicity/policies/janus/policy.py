@@ -42,8 +42,9 @@ class Janus(ModePolicy):
         self._implicit: ImplicitEngine | None = None
         self._has_tasks = self._has_disengaged = False
         self._mutex = real.allocate_lock()
-        # The live tasks that began in this run, and whether we were given each one's function.
+        # The live tasks that began in this run, and whether each has been made a transaction.
         self._began: dict[Task, bool] = {}
+        self._adopted: dict[Task, ImplicitTransaction] = {}
         self._stats = Statistics()  # of the tasks that no engine ran
         self._nontransactional: weakref.WeakSet[Task] = weakref.WeakSet()
 
@@ -60,9 +61,15 @@ class Janus(ModePolicy):
 
     def task_ended(self, task: Task) -> None:
         self._began.pop(task, None)
+        self._close_adopted(task)
+
+    def _close_adopted(self, task: Task) -> None:
+        if (transaction := self._adopted.pop(task, None)) is not None:
+            self.implicit.close(transaction)
 
     def body(self, task: Task, function: Callable[..., Any]) -> Callable[..., Any]:
         self._began[task] = True
+        self._close_adopted(task)  # for a finalizer that ran first; the task would wait for itself
         if self._has_disengaged:
             return function
         if type(function) is types.MethodType:
@@ -95,9 +102,9 @@ class Janus(ModePolicy):
         return JanusRecord(not self._has_disengaged, frozenset(implicit.unprotected))
 
     def access(self, task: Task, site: Site, variable: Variable, operation: Operation, key: Hashable) -> bool:
-        implicit, transaction = self._implicit, local.transaction
         if task.kind in _TRANSACTIONAL and not self._began.get(task):
-            self._note_nontransactional(task)
+            self._adopt_or_name(task)
+        implicit, transaction = self._implicit, local.transaction
         if implicit is None:
             return True
         if isinstance(transaction, ImplicitTransaction) and transaction.engine is implicit:
@@ -107,14 +114,17 @@ class Janus(ModePolicy):
             implicit.unprotected.add(variable.summary)
         return True
 
-    def _note_nontransactional(self, task: Task) -> None:
+    def _adopt_or_name(self, task: Task) -> None:
+        """For a task whose function we were not given, such as a job of some library's own pool."""
+        if task in self._began:
+            self._began[task] = True
+            self._adopted[task] = self.implicit.adopt(task)
+            return
         if task is self.run.main or task in self._nontransactional:
             return
         self._nontransactional.add(task)
         if task.kind == "foreign":
             name, why = "a thread", "its start was not seen"
-        elif task in self._began:
-            name, why = task.name, "its function could not be reached"
         else:
             name, why = task.name, "it was already running"
         self._stats.nontransactional.append(f"{name}, since {why}")

@@ -1,17 +1,19 @@
 """The mode on programs that were not written for it: same results, and the race detector's same findings."""
 
 import asyncio
+import math
+import queue
 import re
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from atomicity.instrument.loader import finder
+from atomicity.policies.janus import implicit
 from atomicity.policies.janus.speculation.clones import clones
-from atomicity.sync import executors
-from atomicity_rules.runs.janus import summary
 from programs import FIXTURES, ROOT, load, observe
 from schedules import apart, until
 
@@ -104,18 +106,26 @@ def test_each_job_of_a_pool_is_a_transaction(bench):
     assert sum(attempts) >= 7
 
 
-def test_a_job_whose_function_cannot_be_reached_is_named(bench, monkeypatch):
-    monkeypatch.setattr(executors, "body_of", lambda task, function: function)
-    program = bench.program(RACY)
+def test_each_job_of_a_library_s_own_pool_is_an_irrevocable_transaction(bench):
+    program, inlet = bench.program(RACY), queue.Queue()
+
+    def serve():
+        for job in iter(inlet.get, None):
+            job()
 
     def main():
-        with ThreadPoolExecutor(1) as pool:
-            pool.submit(program.deposit).result()
+        workers = [threading.Thread(target=serve) for _ in range(2)]
+        for worker in workers:
+            worker.start()
+        until(lambda: len(inlet.not_empty._waiters) == 2)
+        for job in [lambda: program.deposit() for _ in range(6)] + [None, None]:
+            inlet.put(job)
+        for worker in workers:
+            worker.join(20)
 
-    assert list(summary(bench.enforced(main).stats))[-1] == (
-        "JANUS could not run 1 task(s) as transactions: "
-        "the program: job 1, since its function could not be reached"
-    )
+    ran = bench.enforced(main)
+    assert (ran.stats["commits"], ran.stats["not_transactions"]) == (2 + 6, [])
+    assert program.account.balance == 6 or ran.stats["atomicity_broken_in"]
 
 
 def test_a_thread_that_is_older_than_the_run_is_named(bench):
@@ -142,3 +152,30 @@ def test_a_thread_that_an_event_loop_starts_is_a_transaction_that_compiles_nothi
     assert program.__file__ not in compiled
     assert (ran.stats["commits"], ran.stats["irrevocable"]) == (3, 3)
     assert program.account.balance == 3 or ran.stats["atomicity_broken_in"]
+
+
+def test_a_holder_that_spins_on_what_we_cannot_see_is_preempted(bench, monkeypatch):
+    monkeypatch.setattr(implicit, "_WORKING", implicit._WORKING._replace(blocked=math.inf, at_most=math.inf))
+    source = (
+        "count = 0\ndef task(before, after):\n    global count\n    before()\n    count += 1\n    after()\n"
+    )
+    program, spinning, done = bench.program(source), threading.Event(), []
+
+    def spin():
+        spinning.set()
+        end = time.monotonic() + 20
+        while not done and time.monotonic() < end:
+            pass
+        done.append("spun")
+
+    def main():
+        holder = threading.Thread(target=program.task, args=(int, spin))
+        other = threading.Thread(target=program.task, args=(spinning.wait, lambda: done.append("went on")))
+        other.start(), holder.start(), other.join(30), holder.join(30)
+
+    ran = bench.enforced(main)
+    assert (done, program.count, ran.stats["atomicity_broken_in"]) == (
+        ["went on", "spun"],
+        2,
+        ["the program"],
+    )
