@@ -7,7 +7,6 @@ package's own test suite, under `colorama.enforce = false`.
 """
 
 import argparse
-import dataclasses
 import sysconfig
 from pathlib import Path
 
@@ -39,7 +38,7 @@ def static(folder: Path) -> dict[str, int]:
 def dynamic(name: str) -> dict[str, int]:
     suite = SUITES[name]
     options = ("--atomicity-config=colorama.enforce=false", f"--atomicity-source={name}")
-    _, _, report = run(dataclasses.replace(suite, tests=(*suite.tests, *options)), "colorama")
+    report = run(suite, "colorama", list(options)).report
     locks = report["stats"]["colorama"]["locks"]
     counts = {kind: locks[kind]["dynamic"] for kind in ("sections", "unmatched", "combined")}
     sizes = {kind: locks[kind] for kind in ("size", "extended_size")}

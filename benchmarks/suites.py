@@ -80,7 +80,9 @@ SUITES = {
         ("tests/test_recipes.py", "tests/test_fanout.py", "-k", "recipes or concurrent or timeout"),
     ),
     "janus": Suite(
-        "janus==2.1.1", ("tests/test_sync.py", "tests/test_mixed.py"), ("pytest-asyncio", "pytest-cov")
+        "janus==2.1.1",
+        ("tests/test_sync.py", "tests/test_mixed.py"),
+        ("janus==2.1.1", "pytest-asyncio", "pytest-cov"),
     ),
     "anyio": Suite(
         "anyio==4.16.0",

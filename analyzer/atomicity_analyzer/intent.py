@@ -26,6 +26,7 @@ def hints_in(data: bytes) -> Hints:
             for read, is_certain in _followed_reads(function):
                 name = CONTENTS if read.on_container else last_name(read.place)
                 (certain if is_certain else possible).add(Read(read.event.line, read.event.column, name))
+            certain.update(_loads_before_rebinding(function))
     return Hints(frozenset(certain), frozenset(possible - certain), *color_hints(module))
 
 
@@ -54,6 +55,19 @@ def _followed_reads(function: Function) -> Iterator[tuple[LocalAccess, bool]]:
             yield read, True
         elif any(read.event.index in control_deps(function, w.event) | w.event.deps for w in later):
             yield read, False
+
+
+def _loads_before_rebinding(function: Function) -> Iterator[Read]:
+    """`x = max(x, 1)` and `x = x.next` load `x` too, though their events are about what it holds."""
+    accesses = list(local_accesses(function))
+    stores = [access for access in accesses if access.writes and not access.on_container]
+    loads = [(access.event, access.place) for access in accesses if access.on_container and not access.writes]
+    loads += [(event, event.ref) for event in function.events if event.op is Op.BASE]
+    for event, place in loads if stores else ():
+        for store in stores:
+            is_fed = event.line == store.event.line or event.index in store.event.deps
+            if store.place == place and is_fed and certain_after(event, store.event):
+                yield Read(event.line, event.column, last_name(place))
 
 
 def _on_both_arms(read: LocalAccess, writes: list[LocalAccess]) -> bool:

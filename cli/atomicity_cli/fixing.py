@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Iterable
 
 from atomicity_cli.options import tell
+from atomicity_report.formats.releases import is_release
 from atomicity_report.formats.view import count
 from atomicity_report.model import Finding, Report, UserError
 from atomicity_rules.fixes import is_fixable
@@ -30,9 +31,12 @@ def shown(report: Report, settings: Settings) -> list[Finding]:
     """Fixes change only what the user would have been shown: no hidden note, nothing in the baseline.
 
     The exception is Colorama's inferred colors, which are notes and which `--fix` is asked to write down.
+    MAMA's suggestions are shown in their table, whatever their severity.
     """
     visible = view_for(settings, settings.fail_on or "error").visible(report)
-    inferred = [finding for finding in report.findings if finding.rule == "uncolored-shared"]
+    inferred = [
+        finding for finding in report.findings if finding.rule == "uncolored-shared" or is_release(finding)
+    ]
     return visible + [finding for finding in inferred if finding not in visible]
 
 

@@ -9,6 +9,7 @@ from atomicity_harness import accounting
 from atomicity_harness.programs import run_program
 from atomicity_harness.session import summary
 from atomicity_report.model import UserError
+from atomicity_rules.releases import how_to_apply
 from atomicity_rules.review import sift
 from atomicity_rules.settings import MODES
 
@@ -39,11 +40,13 @@ def run(args: argparse.Namespace) -> int:
     status, raw = run_program(command, bool(args.module), settings, args.source)
     if raw is None:
         return status
-    verdict = options.emit(options.judge(sift(raw, settings), args, settings), args, settings, sys.stderr)
+    report = options.judge(sift(raw, settings), args, settings)
+    verdict = options.emit(report, args, settings, sys.stderr)
     for line in (
         accounting.describe_modules(raw.stats),
         *accounting.left_out(raw.stats),
         *summary(raw.stats),
+        *how_to_apply(report, settings, None, Path.cwd()),
         *raw.stats["notices"],
     ):
         options.tell(line)

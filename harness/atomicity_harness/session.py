@@ -33,6 +33,7 @@ class Session:
             raise UserError(str(error)) from None
         self.test_paths: set[str] = set()
         self._cache = settings.ensure_cache_dir()
+        self._stalls: dict[object, Any] = {}
         self._hints: dict[str, Hints] = {}
         self._reported: set[str] = set()
         self._last_test = "", False
@@ -64,7 +65,10 @@ class Session:
             )
 
     def new_run(self, settings: Settings, scheduler: Scheduler | None = None) -> ModeRun:
-        return ModeRun(settings.mode, settings.flat(), self._hints_for, scheduler)
+        run = ModeRun(settings.mode, settings.flat(), self._hints_for, scheduler)
+        if scheduler is None:  # a schedule must not depend on the runs before it
+            run.policy.share_stalls(self._stalls)
+        return run
 
     def judged(self, run: ModeRun, settings: Settings, test: str = "") -> Report:
         """The findings of a run that is over."""

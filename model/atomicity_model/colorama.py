@@ -20,7 +20,7 @@ MOST_RECORDS = 5000
 
 # Where a section began: at an access, or else at a colorcheck.
 Entry = Site | Frame
-StallCause = Literal["polling", "loop", "blocked", "stalled"]
+StallCause = Literal["polling", "loop", "blocked", "stalled", "event loop"]
 
 
 class Color:

@@ -13,9 +13,21 @@ from atomicity_model.trace import PolicyRecord
 from atomicity_model.variables import Variable
 
 Scope = Literal["variable", "item", "container"]
-# "napping": the test itself slept, to let others get on.
-# "downgrade": tasks went ahead on a write that was taken to be the only one, and that proved wrong.
-Cause = Literal["upgrade", "cycle", "polling", "blocked", "stalled", "napping", "downgrade"]
+Cause = Literal[
+    "upgrade",
+    "cycle",
+    "polling",
+    "blocked",
+    "stalled",
+    "downgrade",  # tasks went ahead on a write that was taken to be the only one, and that proved wrong
+    # The holder was in no deadlock of MAMA's making, as far as could be seen:
+    "slow",
+    "signalled",  # it had used the program's own synchronization since, and went on
+    "lock",  # it waited for one of the program's locks, or the waiter had the one that guards the variable
+    "napping",  # the test itself slept, to let others get on
+    "idle",  # its event loop had nothing to run
+    "event loop",  # the waiter runs one, and must not block
+]
 
 
 @dataclass(frozen=True)
@@ -47,13 +59,28 @@ def _place(site: Site) -> str:
 
 @dataclass(frozen=True)
 class Break:
-    """An unsafe deadlock. The first contention's holder lost its lock, unless `raised`."""
+    """The first contention's holder lost its lock where it did not wait, unless `raised`."""
 
     cause: Cause
     contentions: tuple[Contention, ...]
     raised: bool = False
     # Where that holder was, if it was not waiting for MAMA itself.
     holder_stack: Stack | None = None
+    managed: bool = False
+    # The program's own synchronization came between that holder's last use and the loss.
+    moved_on: bool = False
+    # None of the holders had lost a lock so before, and none of their places was known to stall.
+    is_first: bool = True
+
+    @property
+    def is_serious(self) -> bool:
+        """Whether it calls for a change: the code relies on MAMA, or cannot run under it as it stands."""
+        if self.raised:
+            return True
+        if self.managed:
+            return not (self.cause in ("napping", "idle") or (self.cause == "lock" and self.moved_on))
+        is_deadlock = self.cause in ("upgrade", "cycle", "polling", "blocked", "stalled", "downgrade")
+        return is_deadlock and self.is_first and not self.moved_on
 
     def __str__(self) -> str:
         kind = "upgrade" if self.cause == "upgrade" else "liveness"
@@ -66,7 +93,8 @@ class Serialization:
 
     longest: Contention
     longest_seconds: float = 0.0
-    seconds: float = 0.0
+    seconds: float = 0.0  # summed over the waiters
+    elapsed: float = 0.0  # on the clock
     waits: int = 0
 
 

@@ -14,11 +14,13 @@ from atomicity_harness.session import summary
 from atomicity_harness.static_pass import corroborate
 from atomicity_report import formats
 from atomicity_report.baseline import read_baseline
+from atomicity_report.formats.releases import is_release
 from atomicity_report.formats.view import count, printable
 from atomicity_report.merge import merge
 from atomicity_report.model import Report, Scope, UserError
 from atomicity_report.storage import from_data
 from atomicity_rules.last_run import save_last_run
+from atomicity_rules.releases import how_to_apply
 from atomicity_rules.review import exit_code, review, view_for
 from atomicity_rules.settings import Settings, unknown
 
@@ -161,9 +163,12 @@ class Reporting:
 
     def _how_to_fix(self, report: Report) -> Iterator[str]:
         shown = view_for(self._settings, self._fail_on).visible(report)
-        fixes = [finding.fix for finding in shown if finding.fix and finding.fix.edits]
+        fixes = [
+            finding.fix for finding in shown if finding.fix and finding.fix.edits and not is_release(finding)
+        ]
+        saved = next((path for name, path in self._outputs if name == "json"), None)
+        yield from how_to_apply(report, self._settings, saved, self._directory)
         if fixes:
-            saved = next((path for name, path in self._outputs if name == "json"), None)
             first = "" if saved else "add --atomicity-report=json:FILE, then "
             flags = "--fix --unsafe-fixes" if any(fix.unsafe for fix in fixes) else "--fix"
             command = f"atomicity report {saved or 'FILE'} {flags}"

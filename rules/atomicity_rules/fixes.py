@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from atomicity_report.files import LINE_BREAK, encoding_of, write_atomically
+from atomicity_report.formats.releases import is_release
 from atomicity_report.model import Edit, Finding
 
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
@@ -46,7 +47,10 @@ def apply_fixes(findings: Iterable[Finding], root: Path, *, unsafe: bool) -> Out
                 if edit.path not in files:
                     files[edit.path] = _File(edit.path, root)
                 planned.setdefault(edit.path, []).append(files[edit.path].locate(edit))
-            accepted = {path: files[path].with_changes(changes) for path, changes in planned.items()}
+            accepted = {
+                path: files[path].with_changes(changes, is_release(finding))
+                for path, changes in planned.items()
+            }
         except _Refused as refusal:
             outcome.refused.append((finding, str(refusal)))
             continue
@@ -93,11 +97,15 @@ class _File:
             text = "\n" + text
         return start, end, LINE_BREAK.sub(own_ending[0] if own_ending else "\n", text)
 
-    def with_changes(self, changes: list[_Change]) -> list[_Change]:
-        """The accepted changes and these, if all of them together leave valid Python."""
+    def with_changes(self, changes: list[_Change], stacks: bool = False) -> list[_Change]:
+        """The accepted changes and these, if all of them together leave valid Python.
+
+        With `stacks`, an insertion may stand at the same point as another, as annotations can.
+        """
         # Two fixes may need the same import or the same new lock.
         fresh = [change for change in changes if change not in self.changes]
-        if any(a[0] <= b[1] and b[0] <= a[1] for a in fresh for b in self.changes):
+        pairs = [(a, b) for a in fresh for b in self.changes if not (stacks and a[0] == a[1] == b[0] == b[1])]
+        if any(a[0] <= b[1] and b[0] <= a[1] for a, b in pairs):
             raise _Refused("it overlaps another fix")
         combined = sorted([*self.changes, *fresh], key=lambda change: change[:2])
         text = self.changed_text(combined)

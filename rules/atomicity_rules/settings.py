@@ -76,6 +76,12 @@ class Settings:
     managed: list[str] = _setting(
         list, [], "Modules that rely on enforcement on purpose: what the policy protects there is no finding."
     )
+    managed_patience: float = _setting(
+        float,
+        30.0,
+        "Seconds for which a holder in managed code may keep another task waiting.",
+        minimum=0.001,
+    )
     elide_locks: bool = _setting(bool, False, "The program's own mutexes do nothing. Implies `managed`.")
     max_accesses: int = _setting(
         int, 100_000, "Recorded accesses after which a test goes on unobserved; 0 means no limit."

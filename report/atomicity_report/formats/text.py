@@ -4,6 +4,7 @@ import itertools
 import unicodedata
 from collections.abc import Collection
 
+from atomicity_report.formats.releases import is_release, table
 from atomicity_report.formats.view import (
     View,
     columns,
@@ -32,7 +33,10 @@ _LINE_LIMIT = 160
 
 
 def render(report: Report, view: View) -> str:
-    blocks = [render_finding(finding, view) for finding in view.visible(report)]
+    in_full = [finding for finding in view.visible(report) if view.show_notes or not is_release(finding)]
+    blocks = [render_finding(finding, view) for finding in in_full]
+    if rows := table(report, view):
+        blocks.append("\n".join(rows))
     closing = []
     if report.stale:
         stale = count(len(report.stale), "stale baseline entry", "stale baseline entries")

@@ -28,8 +28,9 @@ class LivenessDeadlock(Rule):
     an event or a condition needs no annotation.
 
     ## Limits
-    Only a run under `--atomicity=mama` shows it, and it is never an error. A run shows the first variable
-    that each task got stuck on, so applying the fixes can take more than one round.
+    Only a run under `--atomicity=mama` shows it, and it is never an error. Every lock that MAMA takes from a
+    task which does not really wait is reported. It is a warning in managed code, and for a task's first
+    deadlock elsewhere; the rest are notes. Applying the fixes can take more than one round.
     """
 
     name = "liveness-deadlock"

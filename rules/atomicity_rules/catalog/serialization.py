@@ -23,7 +23,8 @@ class Serialization(Rule):
 
     ## Limits
     A release gives up atomicity that the task may rely on later, so its fix needs `--unsafe-fixes`. Only a
-    run under `--atomicity=mama` shows it, for at most three variables a test.
+    run under `--atomicity=mama` shows it, for at most three variables a test. It has an edit only where
+    tasks waited for 50 ms or more.
     """
 
     name = "serialization"

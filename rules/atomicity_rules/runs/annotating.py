@@ -58,4 +58,6 @@ def annotation(case: Case, verb: str, site: Site, scope: str) -> tuple[str, tupl
     source, statement = point.source, point.statement
     start = statement.lineno, source.column(statement.lineno, statement.col_offset)
     editor = source_of(case.path(source.path), "\n".join(source.lines))
-    return annotate(editor, verb, source.text(target), start, point.node.end_lineno or site.line)
+    advice, edits = annotate(editor, verb, source.text(target), start, point.node.end_lineno or site.line)
+    # A lock can also be taken between an access and the annotation that already follows it.
+    return advice, tuple(edit for edit in edits if f"{edit.text.strip()} " not in f"{edit.anchor} ")

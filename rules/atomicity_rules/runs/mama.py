@@ -1,10 +1,12 @@
 """The MAMA family: its unsafe deadlocks and its serialization, each with the annotation that ends it."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 from atomicity_model.mama import Break, Contention, Serialization
+from atomicity_report.formats.releases import seconds_key
 from atomicity_report.formats.view import count
 from atomicity_report.model import Finding, Fix, Severity, Stack, Wait
 from atomicity_rules.runs.annotating import annotation
@@ -14,12 +16,19 @@ from atomicity_rules.runs.locks.wording import innermost, others
 TITLE = "MAMA"
 _MOST_SERIALIZATIONS = 3
 _MOST_NAMED = 10
+# The seconds of waiting in one run from which a serialization is worth an edit.
+_WORTH_AN_EDIT = 0.05
 _STALLS = {
     "cycle": "tasks each hold a variable that the next one needs: {names}",
     "polling": "a task keeps {names} while it polls, and the task that would end the polling needs it",
     "blocked": "a task keeps {names} while it is blocked outside Python, and another needs it",
     "stalled": "a task keeps {names} and does not end, and another needs it",
     "napping": "a test keeps {names} while it sleeps, and a task that it gives time to needs it",
+    "slow": "a task keeps {names} for long, and another needs it",
+    "signalled": "a task keeps {names} after it has synchronized and gone on, and another needs it",
+    "lock": "a task keeps {names}, and one of the program's own locks lets another go first",
+    "idle": "an event loop keeps {names} while it is idle, and another task needs it",
+    "event loop": "a task keeps {names}, and an event loop, which must not block, needs it",
     "downgrade": "{names} looked written once, so readers went ahead, and its writer came to depend on them",
 }
 _SYNCHRONIZATION = ("locks", "elided", "wait", "notify", "run", "join", "barrier", "queue", "future")
@@ -35,8 +44,21 @@ def judge(case: Case, verdicts: Sequence[Verdict]) -> Iterator[Finding]:
             event = replace(event, contentions=tuple(map(_named, event.contentions)))
             yield _upgrade(case, event, verdicts) if event.cause == "upgrade" else _liveness(case, event)
     totals = [event for event in case.trace.events if isinstance(event, Serialization)]
+    # Where a lock was taken away, the finding about that suggests the release already.
+    broken = {event.contentions[0].last_site for event in case.trace.events if isinstance(event, Break)}
+    totals = [total for total in totals if total.longest.last_site not in broken]
     for total in sorted(totals, key=lambda total: -total.seconds)[:_MOST_SERIALIZATIONS]:
         yield _serialization(case, total)
+
+
+def _severity(case: Case, broken: Break) -> Severity:
+    """What a test keeps around its calls of the code under test is not worth an annotation."""
+    if not broken.is_serious or broken.managed or broken.raised:
+        return "warning" if broken.is_serious else "note"
+    stacks = (broken.holder_stack, *(edge.stack for edge in broken.contentions))
+    paths = {frame.path for stack in stacks if stack for frame in stack.frames}
+    is_around = any(path in case.trace.modules and path not in case.test_paths for path in paths)
+    return "note" if is_around and broken.contentions[0].last_site.path in case.test_paths else "warning"
 
 
 def _upgrade(case: Case, broken: Break, verdicts: Sequence[Verdict]) -> Finding:
@@ -48,7 +70,8 @@ def _upgrade(case: Case, broken: Break, verdicts: Sequence[Verdict]) -> Finding:
         verdict.finding.rule for verdict in verdicts if verdict.variable.summary is first.variable.summary
     }
     # A cache that two tasks may both fill is no worse off for the break.
-    severity: Severity = "note" if judged == {"note"} and rules != {"data-race"} else "warning"
+    is_harmless = judged == {"note"} and rules != {"data-race"}
+    severity: Severity = "note" if is_harmless else _severity(case, broken)
     advice, edits = annotation(case, "acquire", first.first_site, first.scope)
     primary = case.place(first.first_site, "takes the read lock here")
     return case.finding(
@@ -76,7 +99,7 @@ def _liveness(case: Case, broken: Break) -> Finding:
     )
     return case.finding(
         "liveness-deadlock",
-        "note" if broken.cause == "napping" else "warning",
+        _severity(case, broken),
         "under MAMA " + _STALLS[broken.cause].format(names=names),
         first.name,
         primary,
@@ -109,6 +132,7 @@ def _serialization(case: Case, total: Serialization) -> Finding:
     edge = _named(total.longest)
     verb = "downgrade" if edge.holds_write and not edge.wants_write else "release"
     advice, edits = annotation(case, verb, edge.last_site, edge.scope)
+    edits = edits if total.elapsed >= _WORTH_AN_EDIT else ()
     primary = case.place(edge.last_site, "last used here, and kept locked until the task ends")
     return case.finding(
         "serialization",
@@ -133,6 +157,10 @@ def statistics(case: Case, test: str) -> dict[str, Any]:
         places = sorted(f"{case.path(path)}:{line}" for path, line in trace.places.get(kind, ()))
         return {"places": places, "dynamic": counts.get(kind, 0)}
 
+    waited: defaultdict[str, float] = defaultdict(float)
+    for total in (event for event in trace.events if isinstance(event, Serialization)):
+        site = total.longest.last_site
+        waited[seconds_key(case.path(site.path), site.line)] += round(total.elapsed, 4)
     broken = trace.disengaged or any(isinstance(event, Break) and not event.raised for event in trace.events)
     return {
         "synchronization": {kind: row(kind) for kind in _SYNCHRONIZATION},
@@ -141,6 +169,7 @@ def statistics(case: Case, test: str) -> dict[str, Any]:
             "liveness": row("liveness"),
             "performance": row("performance"),
         },
+        "waited": dict(waited),
         "atomicity_broken_in": [test] if broken else [],
     }
 

@@ -24,6 +24,9 @@ class ModePolicy(Policy):
         """How modules are instrumented for this mode."""
         return Rewriter
 
+    def share_stalls(self, memory: dict[object, Any]) -> None:
+        """Before the run: keep the places that stall in `memory`, which a session gives all of its runs."""
+
     def record(self) -> PolicyRecord:
         """After the run: what the rules may know of it."""
         return PolicyRecord()

@@ -6,6 +6,7 @@ perhaps for the very task that it keeps waiting. Only time shows that, so each u
 
 from __future__ import annotations
 
+import asyncio
 import dis
 import os
 import sys
@@ -15,7 +16,7 @@ from types import FrameType
 from typing import Generic, Literal, NamedTuple, TypeVar
 
 from atomicity.core import real
-from atomicity.core.stacks import user_frame
+from atomicity.core.stacks import PROBES, user_frame
 from atomicity.core.tasks import Task
 
 Picture = TypeVar("Picture")
@@ -30,6 +31,19 @@ _BLIND = 0.25
 _open, _read, _close = os.open, os.read, os.close
 # A thread that computes gives up the interpreter at these, so finding it there is no sign of blocking.
 _SWITCHES = frozenset(code for name, code in dis.opmap.items() if "BACKWARD" in name or name == "RESUME")
+# Where event loops wait for their next event, by module and function. A loop written in C has no frame of its
+# own, so its thread stands in the call that started it.
+_POLLS = frozenset(
+    {
+        ("asyncio.base_events", "_run_once"),
+        ("asyncio.runners", "run"),
+        ("socketserver", "serve_forever"),
+        ("trio._core._io_epoll", "get_events"),
+        ("trio._core._io_kqueue", "get_events"),
+        ("trio._core._io_windows", "get_events"),
+        ("twisted.internet.epollreactor", "doPoll"),
+    }
+)
 
 
 class Limits(NamedTuple):
@@ -123,7 +137,7 @@ class Watch:
 
 class StallDetector:
     def __init__(self) -> None:
-        # Places that have stalled in this run. The next wait on one of them ends at once.
+        # Places that have stalled. The next wait on one of them ends at once.
         self.known: set[object] = set()
 
     def check(self, watch: Watch, limits: Limits, place: object = None) -> Cause | None:
@@ -196,6 +210,28 @@ def _is_asleep(ident: int, native_id: int) -> bool | None:
             _close(file)
     except OSError:
         return None
+
+
+def is_on_event_loop() -> bool:
+    """Whether this thread runs an event loop, which one blocked coroutine would stop altogether."""
+    if asyncio._get_running_loop() is not None:
+        return True
+    trio = getattr(sys.modules.get("trio._core._run"), "GLOBAL_RUN_CONTEXT", None)
+    return hasattr(trio, "runner")
+
+
+def is_idle_event_loop(task: Task) -> bool:
+    """Whether the task's thread is in an event loop that has nothing to run."""
+    frame = running_frame(task) if task.waiting is None else None
+    for _ in range(3):
+        if frame is None or PROBES in frame.f_globals:
+            break
+        if (frame.f_globals.get("__name__"), frame.f_code.co_name) in _POLLS:
+            return True
+        if frame.f_code.co_name not in ("select", "_poll"):
+            break
+        frame = frame.f_back
+    return False
 
 
 def running_frame(task: Task) -> FrameType | None:

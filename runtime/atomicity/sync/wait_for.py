@@ -39,6 +39,11 @@ def is_untimed(wait: Wait) -> bool:
     return wait.timeout is None and wait.kind != "policy"
 
 
+def is_real_wait(wait: Wait) -> bool:
+    """Whether a task really waits on the program's own ordering, which it does not for one that has ended."""
+    return wait.is_ordering and not (wait.kind == "join" and wait.awaited is not None and wait.awaited.ended)
+
+
 def edges_from(task: Task, follows: Filter = is_untimed) -> list[Edge]:
     task = task.job or task
     wait = task.waiting

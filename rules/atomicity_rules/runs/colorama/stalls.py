@@ -15,6 +15,7 @@ _STALLS = {
     "loop": "is held over a loop that does not end, and another task needs it",
     "blocked": "is held while its task sleeps or is blocked outside Python, and another task needs it",
     "stalled": "is held by a subroutine that does not end, and another task needs it",
+    "event loop": "is held by one task, and an event loop, which must not block, needs it",
 }
 
 
@@ -88,7 +89,7 @@ def _stall(case: Case, stall: Stall) -> Finding:
     fix, primary = _release(case, held), _entered(case, held)
     if loop is not None:
         header = Point(loop.source, getattr(loop.node, "test", None) or getattr(loop.node, "iter", loop.node))
-        primary = case.place(header, "the color stays held from turn to turn")
+        primary = case.place(header, "the color stays held from one iteration to the next")
         for use in [use for use, point in _uses(held) if point.body is loop.body][:1]:
             target = target_of(use)
             fix = editor(case, loop.source).release_each_turn(

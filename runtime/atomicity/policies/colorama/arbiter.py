@@ -13,9 +13,10 @@ from atomicity.policies.colorama.events import held_by
 from atomicity.policies.colorama.palette import Color
 from atomicity.policies.colorama.patience import Cause, Patience
 from atomicity.policies.colorama.sections import Holder, Section, SectionWatch, is_at_work
+from atomicity.policies.managed import Managed
 from atomicity.probes import color_hooks as hooks
 from atomicity.sync import waiting
-from atomicity.sync.stalls import running_frame
+from atomicity.sync.stalls import is_on_event_loop, running_frame
 from atomicity.sync.wait_for import cycle_through
 from atomicity_model.colorama import ColorDeadlock, Contention, Stall
 from atomicity_model.sites import Site
@@ -33,7 +34,7 @@ _FAIR_AFTER = 0.002
 
 
 class Request:
-    __slots__ = ("began", "is_overdue", "section", "stack", "wakeup", "watch")
+    __slots__ = ("began", "is_on_event_loop", "is_overdue", "section", "stack", "wakeup", "watch")
 
     def __init__(self, section: Section) -> None:
         self.section = section
@@ -41,6 +42,7 @@ class Request:
         self.began = real.monotonic()
         self.watch: SectionWatch | None = None
         self.is_overdue = False
+        self.is_on_event_loop = is_on_event_loop()
         self.wakeup = real.allocate_lock()
         self.wakeup.acquire()
 
@@ -57,7 +59,7 @@ class Arbiter:
         self._mutex = real.allocate_rlock()
         self._owners: dict[Color, Section] = {}
         self._requests: list[Request] = []  # oldest first
-        self._patience = Patience(run.settings["colorama.patience"])
+        self.patience = Patience(run.settings["colorama.patience"], Managed(run))
         self._finished = False
         self.breaks: dict[object, ColorDeadlock | Stall] = {}
         # Colors that were taken from a section in the middle of its work.
@@ -122,7 +124,9 @@ class Arbiter:
             if request not in self._requests:
                 return True
             is_next = self._first_for(request.section) is request
-        if seconds != 0:
+        if seconds != 0 and request.is_on_event_loop:
+            real.sleep(_FIRST_TICK)  # tools that watch a loop for blocking calls raise in `Lock.acquire`
+        elif seconds != 0:
             waited = real.monotonic() - request.began
             request.wakeup.acquire(True, min(max(waited, _FIRST_TICK), _TICK) if is_next else _TICK_IN_LINE)
         return False
@@ -136,12 +140,14 @@ class Arbiter:
         edges, locks = self._cycle(request)
         if edges:
             self._break_cycle(edges, locks)
+        elif request.is_on_event_loop and owner.color.inferred and not self.patience.is_managed(owner):
+            self._end_stall(request, owner, "event loop", None)
         elif self._first_for(owner) is request:
             frame = running_frame(owner.holder.task)
             watch = _watch(request, owner)
-            request.is_overdue = self._patience.is_overdue(watch, owner)
+            request.is_overdue = self.patience.is_overdue(watch, owner)
             hooks.overdue |= request.is_overdue
-            cause = self._patience.on_tick(watch, owner, frame)
+            cause = self.patience.on_tick(watch, owner, frame)
             if cause is not None:
                 self._end_stall(request, owner, cause, None)
 
@@ -182,7 +188,7 @@ class Arbiter:
         for request in tuple(self._requests):
             owner = self._owners.get(request.section.color)
             if request.is_overdue and owner is not None and owner.holder is holder:
-                cause = self._patience.on_iteration(owner, loop, frame)
+                cause = self.patience.on_iteration(owner, loop, frame)
                 if cause is not None:
                     with self._mutex:
                         if owner.held and request in self._requests:
@@ -192,7 +198,8 @@ class Arbiter:
         # Before looking, so that a holder that is not yet at work cannot begin unnoticed.
         _dispossess(owner)
         frame = running_frame(owner.holder.task)
-        if owner.touched and is_at_work(owner, frame):
+        # After a colorcheck, code that is not instrumented may be at work on an explicit color's data.
+        if (owner.touched or not owner.color.inferred) and is_at_work(owner, frame):
             if cause == "idle":
                 owner.held = True
                 return

@@ -17,6 +17,7 @@ from atomicity.instrument.loader import finder
 from atomicity.policies.colorama import declarations, palette
 from atomicity.policies.colorama.comments import Group
 from atomicity.policies.colorama.palette import Color, Coloring
+from atomicity.sync.stalls import is_on_event_loop
 from atomicity_model.hints import NO_HINTS
 from atomicity_model.sites import Site
 
@@ -26,8 +27,16 @@ if TYPE_CHECKING:
 _UNCOLORED = Coloring()
 # A group, with the file that declares it.
 Placed = tuple[str, Group]
-# The source of hints, which remembers them from run to run, and the files that it was last asked for.
-_fetched: list[Any] = []
+
+
+class _Fetched:
+    """The source of hints, which remembers them from run to run, and the files that it has been asked for."""
+
+    source: object = None
+    paths: frozenset[str] = frozenset()
+
+
+_fetched = _Fetched()
 
 
 class _Hinted(NamedTuple):
@@ -63,10 +72,10 @@ class Colors:
     def fetch_hints(self) -> None:
         """Before the program runs: analysing a file in the middle of an access would distort its timing."""
         source = self._run.hint_source
-        if self._infers and source is not None and _fetched[:2] != [source, len(finder.loaded)]:
-            known = _fetched[2] if _fetched[:1] == [source] else set()
-            _fetched[:] = source, len(finder.loaded), set(finder.loaded.copy())
-            for path in _fetched[2] - known:
+        known = _fetched.paths if _fetched.source == source else frozenset()
+        if self._infers and source is not None and len(known) != len(finder.loaded):
+            _fetched.source, _fetched.paths = source, frozenset(finder.loaded.copy())
+            for path in _fetched.paths - known:
                 self._run.hints(path)
 
     def forget(self, value: object) -> bool:
@@ -218,7 +227,9 @@ class Colors:
     def _hinted(self, path: str) -> _Hinted:
         hinted = self._hints.get(path)
         if hinted is None:
-            hints = self._run.hints(path) if self._infers and path in finder.loaded else NO_HINTS
+            # A module that was imported during the run is analyzed now, but never on an event loop's thread.
+            may_ask = path in finder.loaded and (path in _fetched.paths or not is_on_event_loop())
+            hints = self._run.hints(path) if self._infers and may_ask else NO_HINTS
             hinted = _Hinted([], {}, hints.call_spans)
             for each in hints.colors:
                 spans = tuple((path, first, last) for first, last in each.spans)

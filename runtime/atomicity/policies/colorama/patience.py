@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 from types import FrameType
 from typing import Literal
 
 from atomicity.policies.colorama.sections import LoopWatch, Section, is_at_work
+from atomicity.policies.managed import Managed
 from atomicity.sync.stalls import Limits, StallDetector, Watch
 from atomicity_model.colorama import StallCause
 from atomicity_model.sites import Site
@@ -18,27 +20,38 @@ Cause = StallCause | Literal["idle"]
 # In multiples of `colorama.patience`. Nobody asked for an inferred color, so it is given up sooner.
 # Instrumented loops report their iterations, so a waiter leaves polling to them for longer.
 _EXPLICIT = Limits(blocked=2, polling=8, sleeping=8, looping=40, at_most=40)
-_INFERRED = Limits(blocked=2, polling=8, sleeping=1, looping=8, at_most=8)
+_INFERRED = Limits(blocked=2, polling=4, sleeping=1, looping=4, at_most=4)
 _EXPLICIT_LOOP = _EXPLICIT._replace(polling=1, looping=8, at_most=20)
-_INFERRED_LOOP = _INFERRED._replace(polling=1, looping=2, at_most=4)
+_INFERRED_LOOP = _INFERRED._replace(polling=1, looping=2, at_most=3)
 _IDLE = 0.08
 _KNOWN = 0.02
 _SPINS = 1000
 
 
+@dataclass
+class Known:
+    """What has stalled, and is not waited for again. A session's runs share it."""
+
+    stalls: StallDetector = field(default_factory=StallDetector)
+    idle_at: set[object] = field(default_factory=set)
+    # By a color's name: how long its holder is left alone while another task waits.
+    graces: dict[str, float] = field(default_factory=dict)
+
+
 class Patience:
-    def __init__(self, seconds: float) -> None:
-        self._seconds = seconds
-        self._stalls = StallDetector()
-        self._idle_at: set[object] = set()
-        # By a color's name: how long its holder is left alone while another task waits.
-        self._graces: dict[str, float] = {}
+    def __init__(self, seconds: float, managed: Managed) -> None:
+        self.seconds = seconds
+        self.known = Known()
+        self._managed = managed
+
+    def is_managed(self, section: Section) -> bool:
+        return self._managed.covers(section.entry.path, (section.site or section.entry).path)
 
     def _grace(self, section: Section) -> float:
-        return self._graces.get(section.color.name, _IDLE)
+        return self.known.graces.get(section.color.name, _IDLE)
 
     def is_overdue(self, watch: Watch, section: Section) -> bool:
-        return watch.waited / self._seconds >= self._grace(section)
+        return watch.waited / self.seconds >= self._grace(section)
 
     def on_iteration(self, section: Section, loop: Site, frame: FrameType) -> Cause | None:
         """Called by the holder at the top of a loop, the best place for its section to be cut short."""
@@ -46,18 +59,24 @@ class Patience:
         watch = holder.loops.get(loop.key)
         if watch is None or watch.tenure is not section.tenure:
             watch = holder.loops[loop.key] = LoopWatch(section)
-        if loop in self._stalls.known:
+        managed = self.is_managed(section)
+        if loop in self.known.stalls.known and not managed:
             return "loop"
         if not is_at_work(section, frame):
             # A change of owner is dear, so a loop that gets on with its work keeps the color ever longer.
             longer = min(8 * max(self._grace(section), _IDLE), 2)
-            self._graces[section.color.name] = _KNOWN if is_open else longer
+            self.known.graces[section.color.name] = _KNOWN if is_open else longer
             return "idle"
-        limits = (_INFERRED_LOOP if section.color.inferred else _EXPLICIT_LOOP).times(self._seconds)
+        limits = (_INFERRED_LOOP if section.color.inferred else _EXPLICIT_LOOP).times(self.seconds)
+        if managed:
+            # Any other loop that writes nothing may be slow work.
+            tests_data = section.site is not None and section.site.tests_loop
+            polling = limits.polling if is_open and tests_data else self._managed.limits.polling
+            limits = self._managed.limits._replace(polling=polling)
         holder.task.loop_tests += is_open
         watch.iterations += 1
-        watch.reveal_steps(limits.polling / 4)
-        cause: Cause | None = self._stalls.check(
+        watch.reveal_steps(self.seconds / 4)
+        cause: Cause | None = self.known.stalls.check(
             watch, limits if is_open else limits._replace(looping=limits.at_most)
         )
         if is_open and watch.iterations >= _SPINS and watch.idle_for >= limits.polling:
@@ -65,8 +84,8 @@ class Patience:
         elif is_open and cause == "stalled":
             cause = "loop"
         if cause is not None:
-            self._stalls.known.add(loop)
-            self._graces[section.color.name] = _KNOWN if cause == "polling" else _IDLE
+            self.known.stalls.known.add(loop)
+            self.known.graces[section.color.name] = _KNOWN if cause == "polling" else _IDLE
         return cause
 
     def on_tick(self, watch: Watch, section: Section, frame: FrameType | None) -> Cause | None:
@@ -76,14 +95,21 @@ class Patience:
             watch.restart()
             return None
         position = watch.position()
-        if inferred and position in self._stalls.known:
-            return "blocked"
-        limits = (_INFERRED if inferred else _EXPLICIT).times(self._seconds)
-        cause = self._stalls.check(watch, limits)
+        if self.is_managed(section):
+            limits, stalls = self._managed.limits, StallDetector()
+        else:
+            limits, stalls = (_INFERRED if inferred else _EXPLICIT).times(self.seconds), self.known.stalls
+        if inferred and (
+            position in stalls.known or (section.site in stalls.known and self.is_overdue(watch, section))
+        ):
+            return "blocked" if position else "stalled"
+        cause = stalls.check(watch, limits)
+        if inferred and cause in ("polling", "stalled") and section.site is not None:
+            stalls.known.add(section.site)
         if not is_at_work(section, frame):
             # A holder that loops has had its chance by then to let go itself.
-            late, standing = watch.waited / self._seconds - 1.5 * self._grace(section), watch.standing_at()
-            if position in self._idle_at or (late >= 0 and standing is not None) or late >= 1:
-                self._idle_at.update([standing] if standing else ())
+            late, standing = watch.waited / self.seconds - 1.5 * self._grace(section), watch.standing_at()
+            if position in self.known.idle_at or (late >= 0 and standing is not None) or late >= 1:
+                self.known.idle_at.update([standing] if standing else ())
                 return "idle"
         return "blocked" if (watch.sleep_left or 0) > limits.sleeping else cause

@@ -19,9 +19,11 @@ from atomicity.policies.colorama.audit import Audit
 from atomicity.policies.colorama.colors import Colors, holds_painted
 from atomicity.policies.colorama.matching import Matcher
 from atomicity.policies.colorama.palette import Color
+from atomicity.policies.colorama.patience import Known
 from atomicity.policies.colorama.rewriter import ColorRewriter
 from atomicity.policies.colorama.sections import Holder, Section, is_at_work
 from atomicity.probes import color_hooks as hooks
+from atomicity.sync.wait_for import is_real_wait
 from atomicity_model.colorama import ColoramaRecord, Coloring, Entry
 from atomicity_model.effects import Operation
 from atomicity_model.sites import Site
@@ -48,6 +50,7 @@ class Colorama(ModePolicy):
         "colorama.enforce": True,
         "colorama.window": 1,
         "colorama.patience": 0.25,
+        "managed-patience": 30.0,
     }
 
     def __init__(self, run: Run) -> None:
@@ -71,6 +74,10 @@ class Colorama(ModePolicy):
     @classmethod
     def rewriter(cls, settings: dict[str, Any]) -> type[Rewriter]:
         return ColorRewriter
+
+    def share_stalls(self, memory: dict[object, Any]) -> None:
+        patience = self.arbiter.patience
+        patience.known = memory.setdefault(("colorama", patience.seconds), Known())
 
     def start(self) -> None:
         for complaint in declarations.survey.update():
@@ -316,11 +323,11 @@ class Colorama(ModePolicy):
         if not holder.sections or task.ignoring:
             return
         with probes.Muted(self, task):
-            frame = sys._getframe()
+            frame, is_real = sys._getframe(), is_real_wait(wait)
             for section in reversed(tuple(holder.sections.values())):
-                if section.color.inferred and (wait.is_ordering or not is_at_work(section, frame)):
+                if section.color.inferred and (is_real or not is_at_work(section, frame)):
                     self.close(section, "wait")
-                elif section.held and wait.is_ordering:
+                elif section.held and is_real:
                     parked.append(section)
                     self._let_go(section, "wait")
             if hooks.overdue and holder.sections:  # or a loop that writes would look idle

@@ -1,7 +1,7 @@
 """Grants the locks, and breaks every deadlock among them: silently where that is safe, else with a report.
 
-Invariant: between two of its uses of the program's own ordering, a task loses a lock only by an
-annotation, by a downgrade whose soundness is checked afterwards, or with a `Break` on record.
+Invariant: a task loses a lock only while it really waits on the program's own ordering or after a barrier, by
+an annotation, by a downgrade whose soundness is checked afterwards, or with a `Break` on record.
 Every method is called with the policy's mutex held.
 """
 
@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 
+from atomicity.core.stacks import capture_stack
 from atomicity.policies.mama.locks import (
     COVERED_BY,
     EXCLUDES,
@@ -21,20 +22,25 @@ from atomicity.policies.mama.locks import (
     Lock,
     Request,
 )
-from atomicity.policies.mama.patience import Patience, is_next_round, stack_of
-from atomicity.sync.wait_for import chain_from, cycle_through
+from atomicity.policies.mama.patience import Patience, is_in_probe, stack_of
+from atomicity.sync.wait_for import cycle_through, is_real_wait
 from atomicity_model.mama import Break, Cause, Contention, Serialization
 from atomicity_model.sites import Site
+from atomicity_model.variables import Variable
 
-_MOST_BREAKS_KEPT = 200
+_MOST_BREAKS_KEPT = 1000
+# The causes that it takes a wait to find, which is why their places are remembered.
+_STALLS = frozenset({"polling", "blocked", "stalled", "slow"})
 Edge = tuple[Request, Grant]
 
 
 class Arbiter:
-    def __init__(self, patience: float, raises: bool, downgrades: bool) -> None:
-        self.patience = Patience(patience)
+    def __init__(self, patience: Patience, raises: bool, downgrades: bool) -> None:
+        self.patience = patience
         self.requests: dict[Request, None] = {}
         self.breaks: dict[object, Break] = {}
+        # The summaries of the variables that were not kept atomic.
+        self.lost: set[Variable] = set()
         self.serializations: dict[Site, Serialization] = {}
         self.counts: Counter[str] = Counter()
         self.places: dict[str, set[Site]] = {"liveness": set(), "performance": set()}
@@ -50,18 +56,14 @@ class Arbiter:
         grant = lock.grants.get(holder)
         if grant is None:
             return False
-        if grant.barriers != holder.barriers:
+        if grant.phase is not holder.phase and grant.phase.barriers != holder.phase.barriers:
             self._drop(lock, grant)
             return False
         if not grant.modes & COVERED_BY[mode]:
             return False
         if not writes:
             for request in lock.queue:
-                if grant not in request.blockers:
-                    continue
-                is_polling = not self._raises and is_next_round(request, grant, site)
-                cause: Cause | None = "polling" if is_polling else self.patience.on_reread(request, grant)
-                if cause is not None:
+                if grant in request.blockers and (cause := self.patience.on_reread(request, grant, site)):
                     self._break(cause, [(request, grant)])
                     return holder in lock.grants
         grant.note_use(site, mode, writes)
@@ -76,8 +78,10 @@ class Arbiter:
             if other is holder:
                 continue
             conflicts = grant.modes & excluded
-            if other.task.ended or (conflicts and self._is_safe_to_take(request, grant)):
+            if other.task.ended or (conflicts and _is_safe_to_take(grant)):
                 self.counts["safe"] += bool(conflicts)
+                if not (other.task.ended or grant.wrote_last or lock.scope == "container"):
+                    _note_interruption(lock, other)
                 self._drop(lock, grant)
             elif conflicts and not self._downgrade(request, grant):
                 blockers.append(grant)
@@ -90,10 +94,21 @@ class Arbiter:
             own = lock.grants[holder] = Grant(holder, request.site, not request.writes, lock.variable.stores)
         own.modes |= request.mode
         own.note_use(request.site, request.mode, request.writes)
+        if lock.interrupted and (stores := lock.interrupted.pop(holder, None)) is not None:
+            if request.writes and lock.variable.stores != stores:  # over a write that it has not seen
+                self.lost.add(lock.variable.summary)
         if lock.after:
             self._inherit(request, own)
         request.granted = True
         return True
+
+    def preempt(self, request: Request) -> bool:
+        """After `try_grant` has failed: take the lock from holders that are not to be waited for."""
+        for grant in request.blockers:
+            if request.lock.grants.get(grant.holder) is grant and not request.refusal:
+                if cause := self.patience.at_once(request, grant):
+                    self._break(cause, [(request, grant)])
+        return request.granted
 
     def enqueue(self, request: Request) -> None:
         request.lock.queue += (request,)
@@ -112,6 +127,7 @@ class Arbiter:
             total = self.serializations.setdefault(contention.last_site, Serialization(contention))
             total.seconds += seconds
             total.waits += 1
+            total.elapsed = self.patience.spent[contention.last_site][0]
             if seconds > total.longest_seconds:
                 total.longest, total.longest_seconds = contention, seconds
 
@@ -128,14 +144,6 @@ class Arbiter:
                 return
             self._break(cause, [(request, grant)])
 
-    def hand_over(self, holder: Holder) -> None:
-        """`holder` is at one of the program's ordering points: let go of what others have long waited for."""
-        for request in tuple(self.requests):
-            grant = request.lock.grants.get(holder)
-            if grant is not None and grant in request.blockers and self.patience.is_overdue(request, grant):
-                self.review(request)
-                self.changed = True
-
     def release(self, holder: Holder, lock: Lock, keep_reading: bool) -> bool:
         grant = lock.grants.get(holder)
         if grant is None:
@@ -151,26 +159,11 @@ class Arbiter:
                 self.changed = True
         return True
 
-    def _is_safe_to_take(self, request: Request, grant: Grant) -> bool:
-        holder = grant.holder
-        parked = holder.parked
-        if grant.barriers != holder.barriers or (parked is not None and parked.is_ordering):
-            return True
-        if parked is not None and parked.kind == "lock":
-            # A lock that is merely busy comes free by itself, and then the holder's work stays whole.
-            _, last = chain_from(holder.task)
-            wait = last and last.waiting
-            stuck = last is None or last is request.holder.task or (wait is not None and wait.kind != "sleep")
-            if stuck or request.waited >= self.patience.seconds:
-                return True
-        if grant.orderings != holder.orderings and self.patience.is_overdue(request, grant):
-            self.patience.stalls.known.add(grant.site)
-            return True
-        return False
-
     def _yields_to_queue(self, request: Request) -> bool:
         """Newcomers stand back for a moment, so that a waiting writer is not overtaken for ever."""
         if request.holder in request.lock.grants or request.waited > self.patience.seconds / 5:
+            return False
+        if request.is_on_event_loop or request.lock.has_stalled:
             return False
         for earlier in request.lock.queue:
             if earlier is request:
@@ -198,9 +191,11 @@ class Arbiter:
         readers = {other.holder for other in (*lock.queue, request) if other.mode == READ}
         if len(readers) < 2 and not (lock.queue and request.waited >= self.patience.seconds):
             return False
+        if is_in_probe(grant):
+            return False
         grant.modes, grant.downgraded = READ, True
         grant.holder.task.refresh()
-        self._mark_after(lock, grant.holder, grant.holder.waits, WRITE)
+        self._mark_after(lock, grant.holder, grant.holder.phase.waits, WRITE)
         self.counts["performance"] += 1
         self.places["performance"].add(grant.site)
         self.changed = True
@@ -220,53 +215,95 @@ class Arbiter:
                 holder.after[donor] = waits
         if holder in set(_donors(holder)):
             holder.after.clear()
-            self._record(Break("downgrade", (self._donations[holder],), holder_stack=stack_of(own)))
+            donation = self._donations[holder]
+            self._count(donation.last_site, donation.variable, request.lock.variable)
+            managed = self.patience.managed.covers(donation.last_site.path)
+            broken = Break(
+                "downgrade", (donation,), False, stack_of(own), managed, is_first=not holder.is_broken
+            )
+            self.breaks.setdefault(("downgrade", donation.last_site), broken)
+            holder.is_broken = True
 
     def _cycle_through(self, start: Request) -> list[Edge] | None:
-        cycle = cycle_through(start.holder.task, lambda wait: type(wait.subject) is Lock)
-        edges = [(edge.task.policy_state.request, edge.held) for edge in cycle]
+        """The waits for our locks in a cycle that may pass through the program's locks too."""
+        cycle = cycle_through(
+            start.holder.task, lambda wait: type(wait.subject) is Lock or wait.kind == "lock"
+        )
+        edges = [(edge.task.policy_state.request, edge.held) for edge in cycle if edge.wait.kind == "policy"]
         return edges if edges and all(request is not None for request, _ in edges) else None
 
     def _break_cycle(self, cycle: list[Edge]) -> None:
-        for request, grant in cycle:
-            if grant.waits != grant.holder.waits:  # it has not been used since its holder last waited
-                self.counts["safe"] += 1
-                self._drop(request.lock, grant)
-                self.changed = True
-                return
-        if all(request.lock is cycle[0][0].lock and request.mode & WRITING for request, _ in cycle):
+        def loss(edge: Edge) -> tuple[object, ...]:
+            # A lock last used for a write is the least likely to be in the middle of an update.
+            grant = edge[1]
+            return (
+                grant.is_updating,
+                not grant.has_moved_on,
+                not grant.wrote_last,
+                grant.site.path,
+                grant.site.line,
+            )
+
+        first = cycle.index(min(cycle, key=loss))
+        if any(grant.holder.request is None for _, grant in cycle):
+            self._break("lock", [cycle[first]])
+        elif not cycle[first][1].has_moved_on and all(
+            request.lock is cycle[0][0].lock and request.mode & WRITING for request, _ in cycle
+        ):
             self.upgrading.update(grant.site for _, grant in cycle)
             self._break("upgrade", cycle)
-            return
-        # A lock last used for a write is the least likely to be in the middle of an update.
-        first = min(
-            range(len(cycle)),
-            key=lambda i: (not cycle[i][1].wrote_last, cycle[i][1].site.path, cycle[i][1].site.line),
-        )
-        self._break("cycle", cycle[first:] + cycle[:first])
+        else:
+            self._break("cycle", cycle[first:] + cycle[:first])
 
     def _break(self, cause: Cause, edges: list[Edge]) -> None:
         request, grant = edges[0]
-        stack = None if cause in ("upgrade", "cycle") else stack_of(grant)
-        broken = Break(cause, tuple(waiter.contention(held) for waiter, held in edges), self._raises, stack)
-        self._record(broken)
-        self.changed = True
-        if self._raises:
-            request.refusal = str(broken)
+        holder, patience = grant.holder, self.patience
+        # A correct program hands data over in these ways, so they are no reason to stop it.
+        is_ordinary = cause == "idle" or (cause in ("lock", "cycle") and grant.is_guarded)
+        raises = self._raises and not is_ordinary
+        self._count(grant.site, *(waiter.lock.variable for waiter, _ in edges))
+        key = cause, grant.site, request.site
+        if raises or (key not in self.breaks and len(self.breaks) < _MOST_BREAKS_KEPT):
+            if request.holder.request is None:  # it has not had to wait
+                request.stack = capture_stack()
+            broken = Break(
+                cause,
+                tuple(waiter.contention(held) for waiter, held in edges),
+                raised=raises,
+                holder_stack=None if cause in ("upgrade", "cycle") else stack_of(grant),
+                managed=patience.is_managed(request, grant),
+                moved_on=grant.has_moved_on,
+                is_first=not any(held.holder.is_broken or held.site in patience.known for _, held in edges),
+            )
+            self.breaks.setdefault(key, broken)
+            request.refusal = str(broken) if raises else ""
+        self.changed |= bool(request.lock.queue)
+        if raises:
             request.blockers = []
             return
-        if stack is not None and cause != "napping":
-            self.patience.stalls.known.add(grant.site)
+        holder.is_broken = True
+        if cause in _STALLS or (cause in ("lock", "signalled") and request.waited >= patience.seconds):
+            patience.note_stall(grant, cause)
         self._drop(request.lock, grant)
-        grant.holder.task.refresh()
+        holder.task.refresh()
         self.try_grant(request)
 
-    def _record(self, broken: Break) -> None:
-        first = broken.contentions[0]
+    def _count(self, place: Site, *variables: Variable) -> None:
         self.counts["liveness"] += 1
-        self.places["liveness"].add(first.last_site)
-        if len(self.breaks) < _MOST_BREAKS_KEPT:
-            self.breaks.setdefault((broken.cause, first.last_site, first.site), broken)
+        self.places["liveness"].add(place)
+        self.lost.update(variable.summary for variable in variables)
+
+
+def _is_safe_to_take(grant: Grant) -> bool:
+    holder = grant.holder
+    wait = holder.parked
+    return grant.phase.barriers != holder.phase.barriers or (wait is not None and is_real_wait(wait))
+
+
+def _note_interruption(lock: Lock, holder: Holder) -> None:
+    if lock.interrupted is None or len(lock.interrupted) > _MOST_BREAKS_KEPT:
+        lock.interrupted = {}
+    lock.interrupted[holder] = lock.variable.stores
 
 
 def _donors(holder: Holder) -> Iterator[Holder]:
@@ -274,7 +311,7 @@ def _donors(holder: Holder) -> Iterator[Holder]:
     pending, seen = [holder], set()
     while pending:
         for donor, waits in pending.pop().after.items():
-            if donor not in seen and donor.waits == waits:
+            if donor not in seen and donor.phase.waits == waits:
                 seen.add(donor)
                 pending.append(donor)
                 yield donor

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from atomicity.core import real
 from atomicity.core.shadow_memory import Variable
 from atomicity.core.tasks import Task, Wait
-from atomicity_model.mama import Contention, Scope
+from atomicity_model.mama import Cause, Contention, Scope
 from atomicity_model.sites import Site, Stack
 from atomicity_model.variables import variable_name
 
@@ -29,57 +30,94 @@ COVERED_BY = {
 WRITING = WRITES_ITEMS | WRITE
 
 
+class Phase(NamedTuple):
+    """How often a task has met a barrier, really waited on the program's ordering, used that, or stalled.
+
+    Each also closes the task's fast path, so a grant with an older phase has not been used since.
+    """
+
+    barriers: int = 0
+    waits: int = 0
+    orderings: int = 0
+    stalls: int = 0
+
+
 class Holder:
     """A task as MAMA sees it."""
 
     __slots__ = (
-        "after", "barriers", "earlier_sleeps", "lost_lock", "orderings", "parked", "request", "task", "waits",
+        "after", "earlier_sleeps", "is_broken", "lost_lock", "parked", "phase", "request", "stalled", "task",
     )  # fmt: skip
 
     def __init__(self, task: Task) -> None:
         self.task = task
         self.parked: Wait | None = None
         self.request: Request | None = None
-        self.lost_lock = False
-        # How often it has met a barrier, waited on the program's ordering, or used that ordering at all.
-        self.barriers = self.waits = self.orderings = 0
+        self.lost_lock = False  # and its fast path may still be open
+        self.is_broken = False  # it has lost a lock with a `Break`
+        self.stalled: Cause | None = None
+        self.phase = Phase()
         self.earlier_sleeps = task.sleeps
         # Tasks still running whose writes it has seen through a downgrade, with their `waits` then.
         self.after: dict[Holder, int] = {}
 
+    def advance(self, barriers: int = 0, waits: int = 0, orderings: int = 0, stalls: int = 0) -> None:
+        self.task.refresh()
+        old = self.phase
+        self.phase = Phase(old[0] + barriers, old[1] + waits, old[2] + orderings, old[3] + stalls)
+
 
 class Grant:
     __slots__ = (
-        "awaits_write", "barriers", "downgraded", "first_site", "holder", "modes", "orderings", "read_first",
-        "site", "sleeps", "stores", "waits", "wrote_last",
+        "awaits_write", "downgraded", "first_site", "holder", "holds", "modes", "phase", "read_first", "site",
+        "sleeps", "stores", "uses", "wrote_last",
     )  # fmt: skip
 
     def __init__(self, holder: Holder, site: Site, reads: bool, stores: int) -> None:
+        """The caller goes on to `note_use`."""
         self.holder = holder
-        self.modes = 0
+        self.modes = self.uses = 0  # uses count only where the lock has stalled
         self.first_site = site
         self.read_first = reads
         self.stores = stores  # the variable's count when this was granted
         self.downgraded = False
-        self.note_use(site, READ, not reads)
 
     def note_use(self, site: Site, mode: int, writes: bool) -> None:
         holder = self.holder
         self.awaits_write = bool(mode & WRITING) and not writes
         self.site, self.wrote_last, self.sleeps = site, writes, holder.task.sleeps
-        self.barriers, self.waits, self.orderings = holder.barriers, holder.waits, holder.orderings
+        self.phase, self.holds = holder.phase, holder.task.holds
+
+    @property
+    def is_guarded(self) -> bool:
+        """Whether its last use lay in one of the program's own critical sections, which is over."""
+        lockset = self.holder.task.lockset()
+        return any(hold.released and hold.lock not in lockset for hold in self.holds)
+
+    @property
+    def is_updating(self) -> bool:
+        """Whether its holder has read the variable in order to write it, and has not written it yet."""
+        return self.awaits_write and not self.is_guarded
+
+    @property
+    def has_moved_on(self) -> bool:
+        """Whether the program's own synchronization has come between its last use and now."""
+        return self.phase[:3] != self.holder.phase[:3] or self.is_guarded
 
 
 class Lock:
     """Grants of a task that has ended stay until the next request finds them."""
 
-    __slots__ = ("after", "grants", "queue", "scope", "variable")
+    __slots__ = ("after", "grants", "has_stalled", "interrupted", "queue", "scope", "variable")
 
     def __init__(self, variable: Variable, scope: Scope) -> None:
         self.variable = variable
         self.scope = scope
         self.grants: dict[Holder, Grant] = {}
         self.queue: tuple[Request, ...] = ()
+        self.has_stalled = False  # it has been used at a place that has stalled
+        # Tasks that lost it at a wait just after reading, with the variable's count of stores then.
+        self.interrupted: dict[Holder, int] | None = None
         # As `Holder.after`, left by earlier holders, with the modes that they held.
         self.after: dict[Holder, tuple[int, int]] | None = None
 
@@ -95,6 +133,7 @@ class Request:
     began: float = field(default_factory=real.monotonic)
     blockers: list[Grant] = field(default_factory=list)
     last_blocker: Grant | None = None
+    is_on_event_loop: bool = False
     granted: bool = False
     # Set when `on-deadlock` is "raise": the waiter is to raise with this message.
     refusal: str = ""

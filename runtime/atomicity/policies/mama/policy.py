@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Hashable, Iterator
+from collections.abc import Container, Hashable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from atomicity.core import real
@@ -12,11 +12,16 @@ from atomicity.core.errors import DeadlockError
 from atomicity.core.shadow_memory import Variable
 from atomicity.core.stacks import capture_stack, is_outermost, user_frame
 from atomicity.core.tasks import Task, Wait
+from atomicity.instrument.loader import finder
 from atomicity.policies.base import ModePolicy
 from atomicity.policies.mama.arbiter import Arbiter
 from atomicity.policies.mama.locks import READ, READS_ITEMS, WRITE, WRITES_ITEMS, Holder, Lock, Request
+from atomicity.policies.mama.patience import Patience
 from atomicity.policies.mama.table import Table
+from atomicity.policies.managed import Managed
 from atomicity.sync import waiting
+from atomicity.sync.stalls import is_on_event_loop
+from atomicity.sync.wait_for import is_real_wait
 from atomicity_model.effects import Effect, Operation
 from atomicity_model.hints import CONTENTS
 from atomicity_model.mama import MamaRecord
@@ -61,6 +66,7 @@ class Mama(ModePolicy):
         "mama.chunks": 0,
         "mama.auto-downgrade": True,
         "mama.patience": 0.25,
+        "managed-patience": 30.0,
     }
 
     def __init__(self, run: Run) -> None:
@@ -69,13 +75,21 @@ class Mama(ModePolicy):
         self._write_intent: bool = settings["mama.write-intent"]
         self._table = Table(settings["mama.chunks"])
         self._breaks: bool = settings["mama.on-deadlock"] == "break"
-        self._arbiter = Arbiter(
-            patience=settings["mama.patience"],
-            raises=not self._breaks,
-            downgrades=settings["mama.auto-downgrade"],
-        )
+        self._managed = Managed(run)
+        self._patience = Patience(settings["mama.patience"], self._managed, raises=not self._breaks)
+        self._arbiter = Arbiter(self._patience, not self._breaks, settings["mama.auto-downgrade"])
+        self._intents: dict[str, Container[tuple[int, int, str]]] = {}
         self._section = _Section(self._arbiter)
         self._finished = False
+
+    def share_stalls(self, memory: dict[object, Any]) -> None:
+        self._patience.known = memory.setdefault(("mama", self._patience.seconds), {})
+
+    def start(self) -> None:
+        # Now, since managed code needs its hints even where it first runs on an event loop's thread.
+        for path in list(finder.loaded) if self.run.is_relied_on and self._write_intent else ():
+            if self._managed.covers(path):
+                self._intents[path] = self.run.hints(path).write_intent
 
     def finish(self) -> None:
         arbiter, run = self._arbiter, self.run
@@ -97,9 +111,7 @@ class Mama(ModePolicy):
         ]
 
     def record(self) -> MamaRecord:
-        breaks = self._arbiter.breaks.values()
-        lost = (contention.variable.summary for broken in breaks for contention in broken.contentions)
-        return MamaRecord(frozenset(lost), self.run.disengaged)
+        return MamaRecord(frozenset(self._arbiter.lost), self.run.disengaged)
 
     def access(self, task: Task, site: Site, variable: Variable, operation: Operation, key: Hashable) -> bool:
         writes = operation.writes
@@ -124,7 +136,11 @@ class Mama(ModePolicy):
     def _intends_write(self, site: Site, variable: Variable) -> bool:
         if site.intends_write or site in self._arbiter.upgrading:
             return True
-        intents = self.run.hints(site.path).write_intent
+        intents = self._intents.get(site.path)
+        if intents is None:
+            if is_on_event_loop():  # where we read no file
+                return False
+            intents = self._intents[site.path] = self.run.hints(site.path).write_intent
         if variable.is_item:
             return (site.line, site.column, CONTENTS) in intents
         unmangled = site.name[site.name.find("__") :] if site.owner else site.name
@@ -135,19 +151,21 @@ class Mama(ModePolicy):
         ) in intents
 
     def _take(self, task: Task, lock: Lock, mode: int, site: Site, writes: bool) -> bool:
-        """Return once the task has the lock. False if others wait for it, so that repeats stay visible."""
-        arbiter, holder = self._arbiter, _holder(task)
+        """Return once the task has the lock. False keeps repeats of the access off the fast path."""
+        arbiter, patience, holder = self._arbiter, self._patience, _holder(task)
         with self._section:
             task.steps += 1
             task.loop_tests += site.tests_loop
-            if self._finished or arbiter.renew(holder, lock, mode, site, writes):
-                grant = lock.grants.get(holder)
-                return not any(
-                    grant and arbiter.patience.is_overdue(request, grant) for request in lock.queue
-                )
-            request = Request(holder, lock, mode, site, writes)
-            if arbiter.try_grant(request):
+            if self._finished:
                 return True
+            if arbiter.renew(holder, lock, mode, site, writes):
+                return not (lock.queue or patience.known) or patience.may_skip(lock, lock.grants[holder])
+            request = Request(holder, lock, mode, site, writes)
+            if not arbiter.try_grant(request):
+                request.is_on_event_loop = is_on_event_loop()
+                arbiter.preempt(request)
+            if request.granted:
+                return not patience.known or patience.may_skip(lock, lock.grants[holder])
             request.stack = capture_stack()
             arbiter.enqueue(request)
         try:
@@ -159,14 +177,16 @@ class Mama(ModePolicy):
                 self._catch_up(holder)
         if request.refusal:
             raise DeadlockError(request.refusal)
-        return True
+        return False
 
     def _attempt(self, request: Request, seconds: float | None) -> bool:
         with self._section:
             self._arbiter.review(request)
             if request.granted or request.refusal or self._finished:
                 return True
-        if seconds != 0:
+        if seconds != 0 and request.is_on_event_loop:
+            real.sleep(_TICK / 10)  # tools that watch a loop for blocking calls raise in `Lock.acquire`
+        elif seconds != 0:
             sleeper = real.allocate_lock()
             sleeper.acquire()
             with self._section:
@@ -176,7 +196,8 @@ class Mama(ModePolicy):
                 # Changes wake a waiter anyway. Looking for a stall is left to the first of a crowd.
                 crowd = len(self._arbiter.requests)
                 ticks = 1 + crowd // 16 if request.lock.queue[0] is request else crowd
-            if not sleeper.acquire(True, _TICK * ticks):
+            # Where a lock has stalled, the holder is waited for only to finish an access.
+            if not sleeper.acquire(True, _TICK * ticks / (10 if request.lock.has_stalled else 1)):
                 with self._section, contextlib.suppress(ValueError):
                     self._section.sleepers.remove(sleeper)
         return False
@@ -206,34 +227,31 @@ class Mama(ModePolicy):
 
     def waits(self, task: Task, wait: Wait) -> None:
         if wait.kind == "sleep" and task is self.run.main and self._breaks and is_outermost(user_frame()):
-            self._arbiter.patience.nap = wait
+            self._patience.nap = wait
         if task.policy_state is not None:
             with self._acting(task) as holder:
                 holder.parked = wait
+                if is_real_wait(wait):
+                    holder.advance(waits=1)
 
     def resumed(self, task: Task, wait: Wait) -> None:
-        if wait is self._arbiter.patience.nap:
-            self._arbiter.patience.nap = None
+        if wait is self._patience.nap:
+            self._patience.nap = None
         if task.policy_state is not None:
             with self._acting(task) as holder:
                 holder.parked = None
-                holder.waits += wait.kind == "lock" and holder.lost_lock
 
     def ordered(self, task: Task, kind: str, blocking: bool) -> None:
         if task.policy_state is not None:
             with self._acting(task) as holder:
-                # First, so that every later use of a grant is seen and dates it.
-                task.refresh()
-                holder.orderings += 1
-                holder.waits += blocking
-                holder.barriers += kind == "barrier"
-                self._arbiter.hand_over(holder)
+                is_barrier = kind == "barrier"
+                holder.advance(barriers=is_barrier, waits=is_barrier, orderings=1)
 
     def polled(self, task: Task) -> None:
         holder = task.policy_state
-        # Asking once is no wait. Asking while another task has long been kept waiting is.
+        # Asking once means nothing. Asking while another task has long been kept waiting is polling.
         if holder is not None and any(
-            grant.holder is holder and self._arbiter.patience.is_overdue(request, grant)
+            grant.holder is holder and request.waited >= self._patience.seconds
             for request in list(self._arbiter.requests)
             for grant in request.blockers
         ):

@@ -49,6 +49,30 @@ def test_figure_1c_is_atomic_with_write_intent():
     assert outcome.rules == ["lost-update"]
 
 
+@pytest.mark.parametrize("update", ["max(shared.value, pause())", "shared.value.real + pause()"])
+def test_a_statement_that_assigns_what_it_passes_on_has_write_intent(tmp_path, update):
+    source = f"""
+        import time
+        from schedules import together
+
+        class Shared:
+            value = 0
+
+        def pause():
+            time.sleep(0.05)
+            return 1
+
+        def update(shared):
+            shared.value = {update}
+
+        def main():
+            shared = Shared()
+            together(*[lambda: update(shared)] * 3)
+    """
+    path = write(tmp_path, {"updates.py": source}) / "updates.py"
+    assert deadlocks(observe(path, "main", "mama", mama_patience=30)) == []
+
+
 def test_figure_1d_is_broken_at_the_join():
     outcome = observe(FIGURE, "figure_d", "mama")
     assert outcome.result == ["t0", "t1", "t0 again"]
@@ -89,7 +113,7 @@ def test_applying_the_suggestions_converges(tmp_path, source, function, header):
         found = deadlocks(observe(path, function, "mama", mama_write_intent=False, mama_patience=0.05))
         if not found:
             break
-        assert all(finding.severity == "warning" for finding in found)
+        assert any(finding.severity == "warning" for finding in found)
         assert apply_fixes(found, tmp_path, unsafe=False).fixed
     assert found == []
     assert rounds > 0
@@ -100,6 +124,16 @@ def test_waiting_on_the_programs_own_ordering_lets_go_silently(function):
     outcome = observe(PROGRESS, function, "mama")
     assert deadlocks(outcome) == []
     assert counts(outcome)["safe"] >= 1
+
+
+@pytest.mark.parametrize("function", ["beside_a_polled_event", "beside_its_own_lock"])
+def test_letting_go_where_the_holder_does_not_really_wait_is_recorded(function):
+    outcome = observe(PROGRESS, function, "mama", mama_patience=0.05)
+    assert [(finding.severity, finding.variable) for finding in deadlocks(outcome)] == [
+        ("note", "Shared.value")
+    ]
+    assert (counts(outcome)["safe"], counts(outcome)["liveness"]["dynamic"]) == (0, 1)
+    assert outcome.stats["mama"]["atomicity_broken_in"] == ["the program"]
 
 
 def test_sleeping_keeps_the_lock_and_is_named_as_serialization():
