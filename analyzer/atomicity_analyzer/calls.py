@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Container
 
-from atomicity_analyzer.facts import CONSTRUCTORS, MODULE_BODY, Function
+from atomicity_analyzer.facts import CONSTRUCTORS, MODULE_BODY, Class, Function, Op
 from atomicity_analyzer.linking.objects import Body, Invocation, Lock, Spawn
 
 _AT_IMPORT = frozenset({MODULE_BODY, "__init_subclass__", "__set_name__"})
@@ -13,9 +13,10 @@ class Callers:
     def __init__(
         self,
         bodies: dict[Function, Body],
-        promised: dict[Function, Lock],
+        promised: Callable[[Function], Lock | None],
         overridden: Callable[[Function], Function | None],
         decorators: Container[str],
+        is_part: Callable[[Class], bool],
     ) -> None:
         self._bodies = bodies
         self.of: dict[Function, list[tuple[Function, Invocation]]] = defaultdict(list)
@@ -32,6 +33,7 @@ class Callers:
         self._importing: dict[Function, bool] = {}
         self._building: dict[Function, bool] = {}
         self._decorators = decorators
+        self._is_part = is_part
 
     def locks(self, function: Function) -> frozenset[Lock]:
         """The locks that every call of an internal function holds."""
@@ -53,17 +55,13 @@ class Callers:
                 common = held if common is None else common & held
                 if not common:
                     break
-        if function in self._promised:
-            common = (common or frozenset()) | {self._promised[function]}
+        if promised := self._promised(function):
+            common = (common or frozenset()) | {promised}
         self._locks[function] = common or frozenset()
         return self._locks[function]
 
-    def _all_calls(self, function: Function) -> list[tuple[Function, Invocation]]:
-        """Its calls, if they can be taken to be all that there are.
-
-        That is so for a private function, and for a method that only its own class is seen to call:
-        a step of the class's work, public so that it can be overridden.
-        """
+    def including_bases(self, function: Function) -> list[tuple[Function, Invocation]]:
+        """Its calls, and those of the methods that it overrides."""
         calls = list(self.of.get(function, ()))
         base = self._overridden(function) if function.name not in CONSTRUCTORS else None
         for _ in range(8):
@@ -72,13 +70,31 @@ class Callers:
                     (caller, call) for caller, call in self.of.get(base, ()) if caller.name != base.name
                 ]
                 base = self._overridden(base)
-        if function in self.spawned:
-            return []
-        if function.is_public and not function.expects_lock:
-            receivers = ((caller, call.arguments.get(call.callee.receiver)) for caller, call in calls)
-            if function.name.endswith("__") or not all(r and r.ref == (c.receiver,) for c, r in receivers):
-                return []
         return calls
+
+    def is_step(self, function: Function) -> bool:
+        """Whether a public method is taken to have no callers but those in view.
+
+        That is so if only its own class is seen to call it, as a step of the class's work that is public so
+        that it can be overridden; if it is only called as a callback; and if its class is a part of another.
+        """
+        if function.owner is None or function.name.endswith("__"):
+            return False
+        calls = [(f, call) for f, call in self.including_bases(function) if f.name not in CONSTRUCTORS]
+        receivers = ((caller, call.arguments.get(call.callee.receiver)) for caller, call in calls)
+        is_callback = all(
+            call.event.op is Op.CALL and call.event.ref[-1] != function.name for _, call in calls
+        )
+        return bool(calls) and (
+            is_callback
+            or self._is_part(function.owner)
+            or all(r and r.ref == (c.receiver,) for c, r in receivers)
+        )
+
+    def _all_calls(self, function: Function) -> list[tuple[Function, Invocation]]:
+        """Its calls, if they can be taken to be all that there are."""
+        is_open = function.is_public and not function.expects_lock and not self.is_step(function)
+        return [] if is_open or function in self.spawned else self.including_bases(function)
 
     def _is_alone(self, caller: Function, call: Invocation) -> bool:
         return self.is_importing(caller) or self._on_new_object(caller, call)

@@ -237,7 +237,9 @@ class Class:
     # The line of each assignment in the body, and which names are only annotated there.
     lines: dict[str, int] = field(default_factory=dict)
     annotated: set[str] = field(default_factory=set)
+    # What its docstring says of threads.
     promises_safety: bool = False
+    denies_safety: bool = False
 
     @property
     def name(self) -> str:

@@ -59,3 +59,9 @@ def certain_after(first: Event, second: Event) -> bool:
         return False
     passed = {guard.decision for guard in first.context.guards}
     return all(guard.decision in passed or guard.kind == "raised" for guard in second.context.guards)
+
+
+def certain_before(first: Event, second: Event) -> bool:
+    """Whether `first` has run whenever `second` does."""
+    guards = first.context.guards
+    return first.reaches(second) and guards == second.context.guards[: len(guards)]

@@ -121,7 +121,7 @@ def _signature(function: Function) -> tuple[object, ...]:
 
 def _outline(cls: Class) -> tuple[object, ...]:
     attributes = [(name, _shapes(refs)) for name, refs in cls.attributes.items()]
-    return _shapes(cls.bases), attributes, cls.annotated, cls.promises_safety
+    return _shapes(cls.bases), attributes, cls.annotated, cls.promises_safety, cls.denies_safety
 
 
 def _skeleton(module: Module) -> tuple[object, ...]:

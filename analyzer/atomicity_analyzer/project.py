@@ -8,12 +8,15 @@ from atomicity_analyzer.calls import Callers
 from atomicity_analyzer.facts import Function, Module
 from atomicity_analyzer.feasibility import Feasibility
 from atomicity_analyzer.linking.bodies import body_of
-from atomicity_analyzer.linking.objects import Body
+from atomicity_analyzer.linking.hierarchy import is_accessor, is_setter
+from atomicity_analyzer.linking.library import CALLED_UNDER_LOCK
+from atomicity_analyzer.linking.objects import Body, Lock, Variable
 from atomicity_analyzer.linking.resolver import Resolver
 from atomicity_analyzer.patching import patch
 from atomicity_analyzer.regions import Region, find_regions
 from atomicity_analyzer.sharing.declarations import Declarations
 from atomicity_analyzer.sharing.model import Sharing
+from atomicity_analyzer.sharing.ownership import Ownership
 from atomicity_analyzer.summaries import Summary, summarize
 from atomicity_analyzer.syntax.parse import room_to_recurse
 
@@ -90,18 +93,34 @@ class Project:
         if len(self.bodies) != len(functions):
             self.bodies = {f: self.bodies[f] for m in self.modules.values() for f in m.functions.values()}
         self.declarations = Declarations(self.resolver, self.modules.values(), *self._settings)
+        ownership = Ownership(self.resolver, self.bodies)
         self.callers = Callers(
-            self.bodies, self.declarations.promised, self._overridden, self.resolver.decorator_names
+            self.bodies,
+            self._promised,
+            self._overridden,
+            self.resolver.decorator_names,
+            ownership.is_part,
         )
         self._summarize(changed)
-        self.sharing = Sharing(self.resolver, self.bodies, self.callers, self.declarations)
+        self.sharing = Sharing(
+            self.resolver, self.bodies, self.summaries, self.callers, self.declarations, ownership
+        )
         self.feasibility = Feasibility(self.bodies, self.resolver.index.is_changed)
         self._derived: dict[Hashable, Any] = {}
+
+    def _promised(self, function: Function) -> Lock | None:
+        """The lock that callers hold, by a comment or by the design of a base class."""
+        if function.owner is not None and (packages := CALLED_UNDER_LOCK.get(function.name)):
+            if any(base.startswith(packages) for base in self.resolver.classes.foreign_bases(function.owner)):
+                return Lock(Variable(function.owner, "lock", "instance"), "opaque")
+        return self.declarations.promised.get(function)
 
     def _overridden(self, function: Function) -> Function | None:
         if function.owner is None or not function.binding:
             return None
-        return self.resolver.classes.method(function.owner, function.name, skip=1)
+        inherited = self.resolver.classes.definitions(function.owner, function.name, skip=1)
+        alike = (each for each in inherited if is_setter(each) == is_setter(function))
+        return next(alike, None) if is_accessor(function) else inherited[-1] if inherited else None
 
     def _summarize(self, changed: list[Function]) -> None:
         """Summarize callees before callers, and go on upwards only while a summary comes out different."""

@@ -128,6 +128,9 @@ def _export_accesses(function: Function, accesses: list[Access]) -> list[Access]
             break
         if access.holder and (access.place[0] == building or not is_stable(access.place)):
             continue
+        if access.variable.scope == "cell" and access.variable.owner is function:
+            # Each call has cells of its own.
+            continue
         index = access.event.index
         flow = access.flow if index in returned else "control" if index in decisive and access.flow else ""
         identity = (

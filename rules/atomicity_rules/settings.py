@@ -70,6 +70,9 @@ class Settings:
         list, [], "Globs of dotted names that threads share, whatever the source shows."
     )
     single_threaded: list[str] = _setting(list, [], "Globs of dotted names that only one thread ever uses.")
+    warn_in_tests: bool = _setting(
+        bool, False, "Let `check` warn in tests, their helpers and examples, which otherwise get notes."
+    )
     source: list[str] = _setting(
         list, [], "The default of `--atomicity-source`: modules or paths to observe."
     )

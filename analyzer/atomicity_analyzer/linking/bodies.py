@@ -47,6 +47,8 @@ class _Linker:
         self._entered: dict[int, list[Hold]] = {}
         self._acquired: list[Hold] = []
         self._releases: list[Sync] = []
+        # The last call of a helper that may, depending on its arguments, return with a lock held.
+        self._lent: dict[Lock | None, int] = {}
 
     def link(self) -> Body:
         body, function = self._body, self._function
@@ -136,6 +138,7 @@ class _Linker:
     def _take_over(self, event: Event, callee: Function, arguments: dict[str, Argument]) -> None:
         """A call to a helper that returns with a lock held, or with one released, is that operation."""
         helper = body_of(self._resolver, callee)
+        self._lent.update((sync.lock, event.index) for sync in helper.syncs if sync.action == "acquire")
         for hold in helper.keeps:
             ref = translate(hold.ref, callee, arguments, self._function)
             bounded = bool(event.arguments) and is_bounded(hold.site.event, False)
@@ -305,7 +308,11 @@ class _Linker:
             if holds and self._releases:
                 holds = [hold for hold in holds if not self._is_paused(hold, event)]
             holds += explicit.get(event.index, ())
-            holds += [h for h in given if event.index < h.site.event.index and not holds]
+            holds += [
+                h
+                for h in given
+                if self._lent.get(h.lock, -1) < event.index < h.site.event.index and not holds
+            ]
             for hold in stacked:
                 entered = hold.site.event
                 if entered.reaches(event) and entered.context.withs == withs[: len(entered.context.withs)]:

@@ -162,3 +162,7 @@ class Hierarchy:
 def is_accessor(function: Function) -> bool:
     names = map(last_name, function.decorators)
     return any(name in PROPERTIES or name in ("setter", "deleter") for name in names)
+
+
+def is_setter(function: Function) -> bool:
+    return any(last_name(decorator) == "setter" for decorator in function.decorators)

@@ -53,6 +53,11 @@ FACTORIES = frozenset({"dataclasses.field", "attrs.field", "attr.ib", "attr.Fact
 # Calls that run a function on another thread, with the position of that function among the arguments.
 SPAWNERS = {"_thread.start_new_thread": 0, "_thread.start_new": 0, "asyncio.to_thread": 0}
 SUBMITTERS = frozenset({"submit", "map", "apply_async", "map_async", "imap", "imap_unordered", "starmap"})
+# Methods that a base class calls holding a lock of its own.
+CALLED_UNDER_LOCK = {
+    "emit": ("logging.",),
+    **dict.fromkeys(("_put", "_get", "_qsize"), ("queue.",)),
+}
 IMPORTERS = frozenset({"importlib.import_module", "builtins.__import__"})
 PROPERTIES = frozenset(
     "property cached_property abstractproperty classproperty memoized_property lazy_property"

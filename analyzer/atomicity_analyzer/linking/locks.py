@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from atomicity_analyzer.facts import FOREVER, Event, Formula, Function, Op
 from atomicity_analyzer.linking.library import LOCKS, sounds_like_a_lock
-from atomicity_analyzer.linking.objects import Lock, Object, Variable
+from atomicity_analyzer.linking.objects import Lock, Object, Site, Sync, Variable
 from atomicity_analyzer.linking.resolver import Resolver
 from atomicity_analyzer.linking.variables import variable_at
 from atomicity_analyzer.refs import Ref, is_stable, last_name, split_elements
@@ -14,6 +14,9 @@ from atomicity_analyzer.refs import Ref, is_stable, last_name, split_elements
 def lock_at(resolver: Resolver, function: Function, ref: Ref) -> Lock | None:
     """The lock that a ref is known to be. A condition is the lock that it wraps."""
     found = resolver.objects(function, ref)
+    # An annotation says that it is a condition, and the assignment says on which lock.
+    wrapping = {each.home for each in found if each.kind == "condition" and each.inner}
+    found = tuple(each for each in found if each.inner or each.home not in wrapping)
     locks = [lock for each in found if (lock := _as_lock(resolver, function, ref, each))]
     if not locks:
         return _inherited(resolver, function, ref) if not found else None
@@ -116,6 +119,9 @@ def is_under(function: Function, acquire: Event, releases: list[Event], event: E
             for ref, truth in assumptions(decision.test, guard.arm):
                 if not truth and (ref[-1] == f"({acquire.index}" or ref[0][0] in "pc"):
                     return False
+            if not guard.arm and decision.test[:1] == ("and",) and _is_result(decision.test[-1], acquire):
+                # Either the attempt failed, or an earlier operand kept it from being made.
+                return False
             if decision.test in (("not", ("unknown",)), ("unknown",)):
                 if guard.arm == (decision.test[0] == "not"):
                     return False
@@ -124,6 +130,22 @@ def is_under(function: Function, acquire: Event, releases: list[Event], event: E
         and release.reaches(event)
         and not _leaves_between(function, release, event)
         for release in releases
+    )
+
+
+def _is_result(test: Formula, call: Event) -> bool:
+    return test[:1] == ("ref",) and test[1][-1] == f"({call.index}"
+
+
+def needs_free(site: Site, syncs: list[Sync], lock: Lock) -> bool:
+    """Whether control gets to an event only if an attempt on a lock succeeded, or found it not `locked()`."""
+    function, event = site
+    attempts = {f"({s.event.index}" for s in syncs if s.action == "acquire" and s.lock == lock and s.bounded}
+    return any(
+        ref[-1] in attempts if truth else ref[-3:-1] == (lock.variable.name, "locked")
+        for guard in event.context.guards
+        if guard.kind != "maybe"
+        for ref, truth in assumptions(function.events[guard.decision].test, guard.arm)
     )
 
 

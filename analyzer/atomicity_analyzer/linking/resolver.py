@@ -204,7 +204,35 @@ class Resolver:
             if argument := arguments.get("p:" + name):
                 home = Variable(caller, argument.text, "local") if argument.text.isidentifier() else None
                 found += [_settle(each, home) for each in self.objects(caller, argument.ref)]
-        return _few(found)
+        return _few(found or (() if parameter.hints else self._by_use(function, "p:" + name)))
+
+    def _by_use(self, function: Function, root: str) -> Objects:
+        """The one class of this file that has every attribute that is used on a parameter.
+
+        One public attribute proves little. A private one is evidence enough, as in `other._lock`.
+        """
+        self.memo.note(("body", function))
+        used = {
+            e.ref[1] for e in function.events if e.ref[:1] == (root,) and e.ref[1:] and is_attribute(e.ref[1])
+        }
+        used = {name for name in used if not name.endswith("__")}
+        if len(used) < 2 and not any(name[0] == "_" for name in used):
+            return ()
+        fitting = [cls for cls in function.module.classes.values() if self._has_fields(cls, used)]
+        if function.owner in fitting:
+            return (Object("instance", function.owner),)
+        bases = [cls for cls in fitting if not any(base in fitting for base in self.classes.lineage(cls)[1:])]
+        return (Object("instance", bases[0]),) if len(bases) == 1 else ()
+
+    def _has_fields(self, cls: Class, names: set[str]) -> bool:
+        """Whether it has all the names, and some as data: many classes have the same methods."""
+        lineage, has_data = self.classes.lineage(cls), False
+        for name in sorted(names):
+            if not any(name in ancestor.attributes for ancestor in lineage):
+                if not any(self.index.get("stores", ancestor, name) for ancestor in lineage):
+                    return False
+                has_data = True
+        return has_data or not names.isdisjoint(cls.annotated)
 
     def _wrapped_receivers(self, wrapper: Function) -> Iterator[Object]:
         """The first parameter of a decorator's wrapper is the `self` of the methods that it decorates."""

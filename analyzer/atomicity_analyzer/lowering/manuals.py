@@ -16,6 +16,15 @@ _PROMISE = re.compile(
 _DOUBT = re.compile(
     r"\b(?:not|non|n't|no|if|unless|only|whether)\b[^.]{0,60}(?:thread[- ]?safe|atomic)", re.I
 )
+_DENIAL = re.compile(
+    r"\b(?:not|n't|non)[\s*_-]*(?:\w+ ){0,3}thread[- ]?safe|thread[- ]?unsafe"
+    r"|\b(?:not|never)\b[^.]{0,40}\b(?:between|across|among|from|by)\s+(?:\w+\s+)?threads",
+    re.IGNORECASE,
+)
+
+
+def denies_safety(manual: str) -> bool:
+    return "thread" in manual.lower() and bool(_DENIAL.search(manual))
 
 
 def expects_lock(name: str, manual: str) -> bool:

@@ -123,7 +123,9 @@ class ModuleLowering:
         bases = tuple(walk.evaluate(b.value if isinstance(b, ast.Subscript) else b).ref for b in node.bases)
         key = self._key(node.name, walk)
         found = Class(key, node.lineno, node.end_lineno or 0, self.module, walk.function, bases, decorators)
-        found.promises_safety = manuals.promises_safety(ast.get_docstring(node, clean=False) or "")
+        manual = ast.get_docstring(node, clean=False) or ""
+        found.promises_safety = manuals.promises_safety(manual)
+        found.denies_safety = manuals.denies_safety(manual)
         self.module.classes[key] = found
         return found
 

@@ -102,6 +102,10 @@ class Declarations:
         variable_or_none = variable_at(self._resolver, scope, ("g:" + names[0], *names[1:]))
         return variable_or_none and Lock(variable_or_none, "opaque")
 
+    def is_single_threaded(self, function: Function) -> bool:
+        anything = Variable(function.module, function.name, "module")
+        return self.says("single-threaded", anything, function) is not None
+
     def says(self, directive: str, variable: Variable, function: Function) -> Reason | None:
         """The nearest declaration that covers an access to the variable in that function."""
         globs = self._globs[directive]

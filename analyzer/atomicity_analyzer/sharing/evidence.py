@@ -56,7 +56,13 @@ def is_lasting(resolver: Resolver, home: Variable) -> bool:
     stores = [
         site for site in resolver.index.get("stores", home.owner, home.name) if site.event.value != NONE
     ]
-    return home.scope != "module" or not stores or any(keeps(*site) for site in stores)
+    starts_filled = isinstance(home.owner, Class) and home.owner.attributes.get(home.name, [NONE])[-1] != NONE
+    return (
+        home.scope not in ("module", "class")
+        or starts_filled
+        or not stores
+        or any(keeps(*site) for site in stores)
+    )
 
 
 def keeps(function: Function, event: Event) -> bool:
@@ -134,7 +140,7 @@ def _class_attribute(module: Module, call: Event) -> Variable | None:
 def by_class(resolver: Resolver, cls: Class) -> Reason | None:
     """What shows that every instance is open to all: the class's own word, or that instances are modules."""
     if cls.promises_safety:
-        return Reason("owner", f"the docstring of {cls.name} says that it is safe", cls.module, cls.line)
+        return Reason("promised", f"the docstring of {cls.name} says that it is safe", cls.module, cls.line)
     if "types.ModuleType" in resolver.classes.foreign_bases(cls):
         return Reason(
             "global", f"each {cls.name} is a module, which any thread can import", cls.module, cls.line

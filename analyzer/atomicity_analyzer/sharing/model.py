@@ -6,20 +6,34 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from atomicity_analyzer.calls import Callers
-from atomicity_analyzer.facts import MODULE_BODY, Class, Event, Function, Module, Op
-from atomicity_analyzer.linking.objects import Access, Body, Lock, Variable
+from atomicity_analyzer.facts import MODULE_BODY, Class, Event, Function, Op
+from atomicity_analyzer.linking.objects import Access, Body, Lock, Sync, Variable
 from atomicity_analyzer.linking.resolver import Resolver
 from atomicity_analyzer.linking.variables import variable_at
-from atomicity_analyzer.local import certain_after
-from atomicity_analyzer.refs import NONE, Ref, is_stable
+from atomicity_analyzer.local import certain_after, certain_before
+from atomicity_analyzer.refs import Ref, is_stable
 from atomicity_analyzer.sharing import conventions, evidence
 from atomicity_analyzer.sharing.declarations import Declarations
-from atomicity_analyzer.sharing.reach import Reaches, is_outer
+from atomicity_analyzer.sharing.entries import BUILDING, MAIN, PUBLIC, SET_UP, STARTING, Entries
+from atomicity_analyzer.sharing.ownership import Ownership
+from atomicity_analyzer.sharing.phases import Phases
+from atomicity_analyzer.sharing.purposes import Purposes
+from atomicity_analyzer.sharing.reach import Reaches, is_outer, outlives
 from atomicity_analyzer.sharing.roles import FOREGROUND, Reason, Role, can_overlap
+from atomicity_analyzer.summaries import Summary
 
 _GENERAL_LOCK = re.compile(r"_*(?:r?lock|mutex|mu|guard)", re.IGNORECASE)
 _CONDITION = re.compile(r"_*(?:cond|condition|cv)", re.IGNORECASE)
-_RANKS = {"thread": 0, "declared": 1, "decorator": 2, "guarded": 3, "owner": 4, "global": 5}
+_RANKS = {
+    "thread": 0,
+    "declared": 1,
+    "decorator": 2,
+    "guarded": 3,
+    "promised": 4,
+    "owner": 5,
+    "global": 6,
+    "interrupt": 7,
+}
 # How many remote accesses are tried for better evidence, once there is some.
 _MAX_REMOTES = 40
 
@@ -31,59 +45,54 @@ class Conflict(NamedTuple):
 
 class Sharing:
     def __init__(
-        self, resolver: Resolver, bodies: dict[Function, Body], callers: Callers, declarations: Declarations
+        self,
+        resolver: Resolver,
+        bodies: dict[Function, Body],
+        summaries: dict[Function, Summary],
+        callers: Callers,
+        declarations: Declarations,
+        ownership: Ownership,
     ) -> None:
         self._resolver = resolver
         self._bodies = bodies
         self._callers = callers
         self._declarations = declarations
+        self._ownership = ownership
+        self.owned, self.task_locks = ownership.owned, ownership.task_locks
+        self.locks_of, self.never_runs = ownership.locks_of, ownership.never_runs
+        self.belongs_with = ownership.belongs_with
         self._roles: dict[tuple[object, ...], list[Role]] = {}
-        self._quiet: dict[Module, bool] = {}
-        self._taken: set[Lock | None] = set()
+        self._signals: dict[Variable | None, list[Sync]] = defaultdict(list)
         self._plain: dict[object, bool] = {}
         self._guards: dict[Variable, Reason | None] = {}
-        self.owned: dict[object, list[evidence.OwnedLock]] = defaultdict(list)
-        self.task_locks: dict[object, list[evidence.OwnedLock]] = defaultdict(list)
-        self._globals: dict[Class, Reason] = {}
-        self._made_per_call: set[Class] = set()
         # Each function's own accesses, but for those to an object that is still being built.
         self.accesses: dict[Variable, list[Access]] = defaultdict(list)
         self.reaches = Reaches(resolver, bodies, callers)
-        for function, body in bodies.items():
-            self._survey(function, body)
+        self.entries = Entries(resolver, bodies, callers, self.reaches.threads)
+        self._purposes = Purposes(bodies, summaries, callers, self.entries, self.accesses)
+        self._phases = Phases(summaries, self.entries, self._purposes, ownership, self.accesses)
+        for function, survey in ownership.surveys.items():
+            self._open_up(function, survey)
         self.reaches.finish()
+        for function, body in bodies.items():
+            for sync in body.syncs:
+                if sync.kind == "event":
+                    self._signals[sync.variable].append(sync)
+            is_building = bool(body.accesses) and callers.is_building(function)
+            for access in body.accesses:
+                if not (is_building and self.is_private(access)):
+                    self.accesses[access.variable].append(access)
 
-    def _survey(self, function: Function, body: Body) -> None:
-        if survey := evidence.survey(self._resolver, function):
-            self._note(function, survey)
-        if body.syncs:
-            self._taken.update(sync.lock for sync in body.syncs)
-        is_building = bool(body.accesses) and self._callers.is_building(function)
-        for access in body.accesses:
-            if not (is_building and self.is_private(access)):
-                self.accesses[access.variable].append(access)
-
-    def _note(self, function: Function, survey: evidence.Survey) -> None:
-        for owner, owned in survey.locks:
-            if owned[0].kind != "semaphore":
-                (self.task_locks if owned[0].kind == "async-lock" else self.owned)[owner].append(owned)
-        for cls, event, home in survey.instantiations:
-            is_kept = evidence.keeps(function, event)
-            for ancestor in self._resolver.classes.lineage(cls):
-                if home is None or not is_kept:
-                    self._made_per_call.add(ancestor)
-                elif ancestor not in self._globals:
-                    text = f"`{home}` keeps one {cls.name} for the whole process"
-                    self._globals[ancestor] = Reason("global", text, function.module, event.line)
+    def _open_up(self, function: Function, survey: evidence.Survey) -> None:
         for path, reason in evidence.decorator_entries(self._resolver, function) if survey.decorates else ():
-            self.reaches.open_up(function, path, Role(reason))
+            self.reaches.open_up(function, path, Role(reason, path=(function,)))
         for call, home in survey.global_calls if survey.global_calls and self._is_anyones(function) else ():
-            held = {hold.lock for hold in self._bodies[function].holds.get(call.event.index, ())}
-            reason = Reason(
-                "global", f"any thread can call it through `{home}`", function.module, call.event.line
-            )
-            role = Role(reason, locks=self._callers.locks(function) | held)
-            self.reaches.open_up(call.callee, (call.callee.receiver,), role)
+            if any(entry.kind != SET_UP for entry in self.entries.of(function)):
+                held = {hold.lock for hold in self._bodies[function].holds.get(call.event.index, ())}
+                text = f"any thread can call it through `{home}`"
+                reason = Reason("global", text, function.module, call.event.line)
+                role = Role(reason, locks=self._callers.locks(function) | held)
+                self.reaches.open_up(call.callee, (call.callee.receiver,), role)
 
     def is_private(self, access: Access) -> bool:
         function = access.function
@@ -118,42 +127,25 @@ class Sharing:
         """What is held at an access, by its function or by all callers of that."""
         return self._callers.locks(access.function) | {hold.lock for hold in access.holds}
 
-    def locks_of(self, cls: Class) -> list[evidence.OwnedLock]:
-        """The locks that a class owns or inherits, but for those that it puts out of use."""
-        lineage = self._resolver.classes.lineage(cls)
-        return [
-            owned
-            for position, ancestor in enumerate(lineage)
-            for owned in self.owned.get(ancestor, ())
-            if not any(self._drops(heir, owned[0].variable.name) for heir in lineage[:position])
-            and not self.never_runs(cls, owned[1])
-        ]
-
-    def never_runs(self, cls: Class, maker: Function) -> bool:
-        """Whether `maker` is the constructor of a base, and the class's own does not call up to it."""
-        own = self._resolver.classes.method(cls, "__init__")
-        if maker.name != "__init__" or own is None or own is maker:
-            return False
-        return not any(event.op is Op.CALL and event.ref[-1] == "__init__" for event in own.events)
-
-    def _drops(self, cls: Class, lock: str) -> bool:
-        stores = self._resolver.index.get("stores", cls, lock)
-        return bool(stores) and all(event.value == NONE for _, event in stores)
-
     def is_singular(self, cls: Class) -> bool:
-        return cls in self._globals and cls not in self._made_per_call
+        return self._ownership.only_instance(cls) is not None
 
     def conflict(self, access: Access, held: frozenset[Lock], remotes: Iterable[Access]) -> Conflict | None:
-        """The best-founded remote access that can run during `access`, when `held` is held throughout."""
+        """The best-founded remote access that can run during `access`, when `held` is held throughout.
+
+        Its reason names the two roles. If it has a doubt instead, the finding deserves only a note.
+        """
         mine = self.roles(access)
         best: Conflict | None = None
         for tried, remote in enumerate(remotes if mine else ()):
             their_locks = self.locks(remote)
             if (
                 held & their_locks
-                or self._is_of_subclass(remote, access)
+                or self._is_of_other_class(remote, access)
                 or _are_alternatives(remote, access)
             ):
+                continue
+            if self._is_signalled_before(access, remote) or self._is_signalled_before(remote, access):
                 continue
             for role in mine:
                 for other in self.roles(remote):
@@ -161,11 +153,61 @@ class Sharing:
                         continue
                     if can_overlap(role, other) and not (held | role.locks) & (their_locks | other.locks):
                         reason = _reason_for(role, other, remote.function is access.function)
-                        if best is None or _RANKS[reason.kind] < _RANKS[best.reason.kind]:
-                            best = Conflict(remote, reason)
-            if best is not None and (best.reason.is_strong or tried > _MAX_REMOTES):
+                        if best is None or _rank(reason) < _rank(best.reason):
+                            reason = self._named(reason, access, role, remote, other)
+                            if best is None or _rank(reason) < _rank(best.reason):
+                                best = Conflict(remote, reason)
+            if best is not None and (
+                tried > _MAX_REMOTES or (best.reason.is_strong and not best.reason.doubt)
+            ):
                 break
         return best
+
+    def _named(self, reason: Reason, access: Access, role: Role, remote: Access, other: Role) -> Reason:
+        """The reason with two roles that are seen to overlap, or else with what speaks against any."""
+        if reason.kind != "declared" and self._purposes.is_statistic(access.variable):
+            return reason._replace(doubt="the count is read only to be logged or displayed")
+        in_support = self.entries.is_support(access.function) and self.entries.is_support(remote.function)
+        (mine, doubt), (theirs, their_doubt) = (
+            self._phases.narrow(self._as_whole(access), role, in_support),
+            self._phases.narrow(remote, other, in_support),
+        )
+        for one in mine:
+            for two in theirs:
+                if can_overlap(one, two):
+                    return reason._replace(roles=(str(one), str(two)))
+        doubt = (doubt if not mine else their_doubt) or doubt
+        return reason._replace(doubt=doubt or "no two roles are seen to overlap here")
+
+    def _as_whole(self, access: Access) -> Access:
+        """What a function is for shows in how it changes the variable, if it does."""
+        own = (a for a in self._bodies[access.function].accesses if a.variable == access.variable)
+        return access if access.writes else next((a for a in own if a.writes), access)
+
+    def meeting(self, one: Function, other: Function) -> Reason:
+        """Two roles that can be in these functions at once, or the doubt that there are any."""
+        reason = Reason("thread", "", one.module, 0)
+        if self.entries.is_support(one) and self.entries.is_support(other):
+            return reason
+        for first in self._phases.running(one, reason):
+            for second in self._phases.running(other, reason):
+                if can_overlap(first, second):
+                    return reason._replace(roles=(str(first), str(second)))
+        return reason._replace(
+            doubt=f"no two threads are seen to run {one.name}() and {other.name}() at once"
+        )
+
+    def _is_signalled_before(self, first: Access, then: Access) -> bool:
+        """Whether `first` comes before an event is set, for good, and `then` after a wait for that event."""
+        if first.function is then.function or first.event.context.loops:
+            return False
+        for wait in self._bodies[then.function].syncs:
+            if wait.kind == "event" and wait.action == "wait" and not wait.bounded and wait.variable:
+                if certain_before(wait.event, then.event):
+                    others = [s for s in self._signals.get(wait.variable, ()) if s.action != "wait"]
+                    if others and all(s.action == "signal" and s.function is first.function for s in others):
+                        return all(first.event.reaches(s.event) for s in others)
+        return False
 
     def _is_clear_of(self, access: Access, role: Role, thread: Role) -> bool:
         """Whether an access outside the threads comes before one is started, or after one is joined."""
@@ -191,6 +233,17 @@ class Sharing:
         return bool(callers) and all(
             self._is_beside_threads(f, call.event, actions, depth + 1) for f, call in callers
         )
+
+    def _is_of_other_class(self, remote: Access, access: Access) -> bool:
+        """Whether the two are on objects that cannot be one, being of sibling classes."""
+        theirs, mine = remote.function.owner, access.function.owner
+        if theirs is None or mine is None or theirs is mine:
+            return False
+        if all(each.holder == (each.function.receiver,) for each in (remote, access)):
+            classes = self._resolver.classes
+            if not classes.can_have(mine, theirs) and not classes.can_have(theirs, mine):
+                return True
+        return self._is_of_subclass(remote, access)
 
     def _is_of_subclass(self, remote: Access, access: Access) -> bool:
         """Whether only a subclass has the remote access, and nothing shows threads using that subclass."""
@@ -255,7 +308,9 @@ class Sharing:
             if not reach.covers_event(function, access.event.index):
                 continue
             if not path and is_common:
-                per_call = place[0][0] == "c" and (role.many == "again" or not self._outlives(access, role))
+                per_call = place[0][0] == "c" and (
+                    role.many == "again" or not outlives(function, place, role)
+                )
                 if not role.many and role.reason.module is not function.module:
                     # One thread that strays into another module says little about that module.
                     role = role._replace(reason=role.reason._replace(kind="global"))
@@ -265,12 +320,10 @@ class Sharing:
                 if role.actor is not None or len(place) <= len(path) + 1:
                     roles.append(role)
         if function.key != MODULE_BODY and (reason := self._open_to_all(access)):
-            if reason.kind != "owner" or not self._is_threads_own(function, roles):
+            if reason.kind not in ("owner", "promised") or not self._is_threads_own(function, roles):
                 roles.append(Role(reason))
         if any(not role.reason.is_strong for role in roles) and (guarded := self._guarded(variable)):
             roles = [role if role.reason.is_strong else role._replace(reason=guarded) for role in roles]
-        if roles and self._is_quiet(function):
-            roles = [role for role in roles if role.reason.kind != "global"]
         return roles
 
     def _is_threads_own(self, function: Function, roles: list[Role]) -> bool:
@@ -287,23 +340,11 @@ class Sharing:
         return not (is_given or not is_stable(place)) or not any(each.kind == "class" for each in holders)
 
     def is_single_threaded(self, function: Function) -> bool:
-        """Whether a comment, a setting or a convention keeps other threads away from all that it does."""
-        anything = Variable(function.module, function.name, "module")
-        is_declared = self._declarations.says("single-threaded", anything, function) is not None
-        return is_declared or self._is_quiet(function) or function.key == MODULE_BODY
-
-    def _is_quiet(self, function: Function) -> bool:
-        module = function.module
-        if module not in self._quiet:
-            self._quiet[module] = conventions.is_single_threaded_module(module)
-        return self._quiet[module] or conventions.configures(function)
-
-    def _outlives(self, access: Access, role: Role) -> bool:
-        """Whether a cell belongs to a call that began before the thread did, rather than within it."""
-        binder, scope = access.function.binder(access.place[0]), role.window and role.window.function
-        while scope is not None and scope is not binder:
-            scope = scope.parent
-        return scope is not None
+        """Whether a comment, a setting or its phase keeps other threads away from all that it does."""
+        is_declared = self._declarations.is_single_threaded(function)
+        return is_declared or all(
+            entry.kind in (MAIN, SET_UP, STARTING, BUILDING) for entry in self.entries.of(function)
+        )
 
     def _open_to_all(self, access: Access) -> Reason | None:
         function, variable, holder = access.function, access.variable, access.holder
@@ -320,7 +361,11 @@ class Sharing:
             line = self._line_of(variable)
             return Reason("global", f"`{variable}` is one for the whole process", variable.module, line)
         if variable.scope == "cell":
-            return self._owner(self.owned.get(variable.owner, []), variable) if function.parent else None
+            return (
+                self._owner(self.owned.get(variable.owner, []), variable, function)
+                if function.parent
+                else None
+            )
         if variable.scope != "instance":
             return None
         if holder == (function.receiver,) and function.owner and isinstance(variable.owner, Class):
@@ -329,25 +374,25 @@ class Sharing:
                 # A base class works on what only a subclass has, so it is that subclass that counts.
                 if classes.method(heir, function.name) is not function:
                     return None
-                if owner := self._owner(self.locks_of(heir), variable):
+                if owner := self._owner(self.locks_of(heir), variable, function):
                     return owner
             if function.promises_safety:
                 text = f"the docstring of {function.name}() says that it is safe"
-                return Reason("owner", text, function.module, function.line)
+                return Reason("promised", text, function.module, function.line)
         for depth in range(len(holder), 0, -1):
             for found in self._resolver.objects(function, holder[:depth]):
                 if found.kind == "instance":
                     if self._resolver.classes.kind(found.of) == "local":
                         return None
-                    owner = self._owner(self.locks_of(found.of), variable)
-                    if owner and (depth == len(holder) or self._guarded(variable)):
-                        return owner
-                    if self.is_singular(found.of) and depth == len(holder):
-                        return self._globals[found.of]
-                    # A closure is often handed to one thread, which is how the promise is kept.
+                    # A closure is often handed to one thread, which is how a promise is kept.
                     is_method = depth == len(holder) and function.parent is None
                     if is_method and (reason := evidence.by_class(self._resolver, found.of)):
                         return reason
+                    owner = self._owner(self.locks_of(found.of), variable, function)
+                    if owner and (depth == len(holder) or self._guarded(variable)):
+                        return owner
+                    if depth == len(holder) and (only := self._ownership.only_instance(found.of)):
+                        return only
                     home = found.home if depth == len(holder) else None
                     if home and evidence.is_lasting(self._resolver, home):
                         text = f"the object can be `{home}`, which is one for the whole process"
@@ -359,13 +404,16 @@ class Sharing:
             )
         return None
 
-    def _owner(self, owned: list[evidence.OwnedLock], variable: Variable) -> Reason | None:
-        """A lock with a name of its own, such as `_socket_lock`, vouches only for what it guards."""
+    def _owner(self, owned: list[evidence.OwnedLock], variable: Variable, user: Function) -> Reason | None:
+        """A lock with a name of its own, such as `_socket_lock`, vouches only for what it guards.
+
+        It also vouches for the methods that take it, since those expect several callers.
+        """
         for lock, function, event in owned:
             name = lock.variable.name
             # Beside another lock, a condition is only for waiting.
             is_general = _GENERAL_LOCK.fullmatch(name) or (len(owned) == 1 and _CONDITION.fullmatch(name))
-            if not is_general and self._is_dedicated(lock, variable):
+            if not is_general and self._is_dedicated(lock, variable) and not self._is_taken_above(user, lock):
                 continue
             line = event.line if event else self._line_of(lock.variable)
             return Reason(
@@ -377,12 +425,14 @@ class Sharing:
             )
         return None
 
+    def _is_taken_above(self, function: Function, lock: Lock) -> bool:
+        entries = (entry.path[0] for entry in self.entries.of(function) if entry.kind == PUBLIC)
+        return any(sync.lock == lock for entry in entries for sync in self._bodies[entry].syncs)
+
     def _is_dedicated(self, lock: Lock, variable: Variable) -> bool:
         if variable.name.strip("_") in lock.variable.name:
             return False
-        if any(lock in self.locks(access) for access in self.accesses.get(variable, ())):
-            return False
-        return lock in self._taken
+        return not any(lock in self.locks(access) for access in self.accesses.get(variable, ()))
 
     def _line_of(self, variable: Variable) -> int:
         owner = variable.owner
@@ -402,7 +452,11 @@ class Sharing:
                     and (event.value == ("=0",) or event.value[0][0] == "t" and not event.deps)
                 )
                 held = self.locks(access) if access.writes and not is_reset else ()
-                locks = [lock for lock in held if "fork" not in lock.variable.name]
+                locks = [
+                    lock
+                    for lock in held
+                    if "fork" not in lock.variable.name and lock.variable.name[-1] != "]"
+                ]
                 if names := [str(lock) for lock in locks if self.belongs_with(lock, variable)]:
                     text = f"{access.function.name}() holds `{min(names)}` to change it"
                     self._guards[variable] = Reason(
@@ -411,21 +465,16 @@ class Sharing:
                     break
         return self._guards[variable]
 
-    def belongs_with(self, lock: Lock, variable: Variable) -> bool:
-        """Whether a mutex is near enough to a variable to be meant for it, rather than held by chance."""
-        if lock.kind in ("opaque", "async-lock"):
-            return False
-        if isinstance(variable.owner, Class):
-            if any(lock == owned for owned, _, _ in self.locks_of(variable.owner)):
-                return True
-        return lock.variable.module is variable.module or lock.variable.scope == "local"
-
 
 def _are_alternatives(one: Access, other: Access) -> bool:
     """Whether they are in two definitions of one nested function, of which a call keeps only one."""
     first, second = one.function, other.function
     is_nested = first.parent is not None and first.parent is second.parent
     return is_nested and first is not second and first.name == second.name != "lambda"
+
+
+def _rank(reason: Reason) -> tuple[bool, int]:
+    return bool(reason.doubt), _RANKS[reason.kind]
 
 
 def _reason_for(one: Role, other: Role, is_one_function: bool) -> Reason:

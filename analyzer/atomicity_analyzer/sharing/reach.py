@@ -8,6 +8,7 @@ from atomicity_analyzer.facts import FOREVER, Class, Function, Op
 from atomicity_analyzer.linking.objects import Body, Invocation, Spawn
 from atomicity_analyzer.linking.resolver import Resolver, enclosing_method
 from atomicity_analyzer.refs import Ref, is_attribute, is_stable
+from atomicity_analyzer.sharing import callbacks, conventions
 from atomicity_analyzer.sharing.roles import FOREGROUND, Reason, Role, Window
 
 _MAX_PER_FUNCTION = 8
@@ -39,6 +40,14 @@ def is_outer(function: Function, ref: Ref) -> bool:
     return root[0] in "gic" or (root[0] == "p" and function.binder(root) is not function)
 
 
+def outlives(function: Function, cell: Ref, role: Role) -> bool:
+    """Whether a cell belongs to a call that began before the thread did, rather than within it."""
+    binder, scope = function.binder(cell[0]), role.window and role.window.function
+    while scope is not None and scope is not binder:
+        scope = scope.parent
+    return scope is not None
+
+
 class Reaches:
     def __init__(self, resolver: Resolver, bodies: dict[Function, Body], callers: Callers) -> None:
         self._resolver = resolver
@@ -47,11 +56,20 @@ class Reaches:
         self.of: dict[Function, list[Reach]] = defaultdict(list)
         self._pending: deque[tuple[Function, Reach]] = deque()
         self._active: dict[Class, Role] = {}
+        # The function with which each thread, job or callback begins.
+        self.threads: list[tuple[Function, Role]] = []
+        self.interrupters = callbacks.interrupters(resolver, list(bodies))
         repeats: Counter[tuple[Function, Function]] = Counter()
         for spawn in callers.spawns:
             repeats[pair := (spawn.site.function, spawn.target)] += 1
             if spawn.kind != "task" and repeats[pair] <= _MAX_PER_FUNCTION:
                 self._seed(spawn)
+        for callback in callbacks.framework_callbacks(resolver, list(bodies)):
+            self._seed_callback(callback, "thread", "loop")
+        for function, cause in self.interrupters.items():
+            self._seed_callback(
+                callbacks.Callback(function, cause, function.name != "__del__"), "interrupt", ""
+            )
         self._propagate()
         for cls, role in self._active.items():
             self._seed_foreground(cls, role)
@@ -61,6 +79,15 @@ class Reaches:
 
     def finish(self) -> None:
         self._propagate()
+
+    def _seed_callback(self, callback: callbacks.Callback, kind: str, many: str) -> None:
+        function, who, shares_receiver = callback
+        reason = Reason(kind, f"{function.name}() is run by {who}", function.module, function.line)
+        role = Role(reason, who, None, many, who=who, path=(function,))
+        self.threads.append((function, role))
+        self._add(function, Reach((), role))
+        if shares_receiver and function.binding == "instance":
+            self._add(function, Reach((function.receiver,), role))
 
     def _seed(self, spawn: Spawn) -> None:
         (function, event), target = spawn.site, spawn.target
@@ -81,11 +108,16 @@ class Reaches:
         )
         role = Role(reason, spawn.executor if many == "serial" else (target, ordinal), None, "", window)
         many = "" if many == "serial" else many
+        how = "submitted" if spawn.kind == "executor" else "started"
+        role = role._replace(who=f"{what} {how} at {function.module.label}:{event.line}", path=(target,))
+        self.threads.append((target, role._replace(many=many)))
         self._add(target, Reach((), role._replace(many=many)))
-        self._add(function, Reach((), role._replace(actor=FOREGROUND)))
+        self._add(function, Reach((), _starter(role, function)))
         for root, argument in spawn.arguments.items():
             if is_own_run and root == target.receiver and target.owner:
-                own = Role(reason, "its own thread", self._subject(target, (root,)))
+                own = role._replace(
+                    actor="its own thread", subject=self._subject(target, (root,)), window=None
+                )
                 self._add(target, Reach((root,), own))
                 self._active.setdefault(target.owner, own)
             elif root != "*":
@@ -96,6 +128,8 @@ class Reaches:
         gives_self = (
             any(a.ref == (method.receiver,) for a in spawn.arguments.values()) or target.parent is not None
         )
+        if conventions.is_test(function) or conventions.is_support_module(function.module):
+            return
         if gives_self and method.owner and method.binding == "instance" and _leaves_running(window):
             self._active.setdefault(
                 method.owner, role._replace(subject=self._subject(method, (method.receiver,)))
@@ -108,12 +142,12 @@ class Reaches:
             self._add(
                 spawn.target, Reach(path, role._replace(many=many if _is_reused(spawn, given, many) else ""))
             )
-            self._add(function, Reach(given, role._replace(actor=FOREGROUND)))
+            self._add(function, Reach(given, _starter(role, function)))
 
     def _subject(self, function: Function, ref: Ref) -> object:
         method = enclosing_method(function)
         if ref[0] == method.receiver and method.owner:
-            return self._resolver.classes.lineage(method.owner)[-1]
+            return frozenset((method.owner, *self._resolver.classes.descendants(method.owner)))
         return None if ref[0][0] in "gi" else (function.binder(ref[0]) or function, ref)
 
     def _stored_by_constructor(self, function: Function, ref: Ref) -> list[tuple[str, Ref]]:
@@ -191,7 +225,7 @@ class Reaches:
                 callers = [caller for caller, _ in self._callers.of.get(method, ())]
                 from_outside = any(c.owner not in relatives and not self.is_on_thread(c) for c in callers)
                 if method not in self._callers.spawned and (from_outside or method.name not in on_thread):
-                    user = role._replace(actor=FOREGROUND, many="", window=None)
+                    user = role._replace(actor=FOREGROUND, many="", window=None, path=(method,))
                     known = cls if method.owner in classes.lineage(cls) else None
                     self._add(method, Reach((method.receiver,), user, cls=known))
 
@@ -230,12 +264,19 @@ class Reaches:
         is_near = path or callee.module is role.reason.module
         if calls > (_MAX_CALLS if is_near else _MAX_CALLS_FOR_GLOBALS):
             return
+        role = role._replace(path=(*role.path, callee))
         if not path or (callee.parent is not None and path[0][0] in "pc" and is_outer(callee, path)):
             self._add(callee, reach._replace(role=role, calls=calls))
         for root, argument in call.arguments.items():
             ref = argument.ref
             if not path:
-                if is_stable(ref) and is_outer(function, ref) and all(map(is_attribute, ref[1:])):
+                is_own_cell = ref[0][0] == "c" and not outlives(function, ref, role)
+                if (
+                    is_stable(ref)
+                    and is_outer(function, ref)
+                    and all(map(is_attribute, ref[1:]))
+                    and not is_own_cell
+                ):
                     again = role.many == "again" and ref[0][0] == "c"
                     passed = role._replace(many="") if again else role
                     self._add(callee, Reach((root,), passed, 0, calls, call.through))
@@ -254,6 +295,10 @@ class Reaches:
             ):
                 if (hops := reach.hops + len(ref) - len(path)) <= _MAX_FIELD_HOPS:
                     self._add(callee, Reach((root,), role, hops, calls))
+
+
+def _starter(thread: Role, function: Function) -> Role:
+    return thread._replace(actor=FOREGROUND, who="the thread that starts it", path=(function,))
 
 
 def _leaves_running(window: Window) -> bool:

@@ -9,7 +9,8 @@ from atomicity_analyzer.linking.library import KINDS
 from atomicity_analyzer.linking.locks import is_under, tenure
 from atomicity_analyzer.linking.objects import Site, Sync
 from atomicity_analyzer.local import control_deps
-from atomicity_analyzer.refs import show
+from atomicity_analyzer.operations import container_call, key_of
+from atomicity_analyzer.refs import COMPUTED, is_constant, show
 from atomicity_model import effects
 from atomicity_report.model import Edit, Finding, Fix
 from atomicity_rules.repairs import advice
@@ -27,6 +28,9 @@ _CANNOT_RAISE = frozenset(
     " time.time time.monotonic time.perf_counter time.sleep os.getpid"
     " threading.get_ident threading.current_thread _thread.get_ident".split()
 )
+# These raise on a string or on None, which the result of arithmetic is not.
+_ON_NUMBERS = ("builtins.int", "builtins.float", "builtins.round", "builtins.divmod", "math.")
+_HARMLESS_PACKAGES = ("logging.", "time.", "datetime.", "uuid.", "random.random", "collections.", "weakref.")
 _HARMLESS_METHODS = frozenset(
     "acquire release locked notify notify_all wait set is_set debug info warning error".split()
 ).union(effects.VIEWS, (name for name, operation in effects.BY_NAME.items() if not operation.strict))
@@ -59,7 +63,8 @@ class LockLeak(Rule):
             data = self._file.read(size)
 
     ## Limits
-    A function that never releases the lock is taken to hand it to its caller. An ordinary generator that
+    A leak needs a step that can really raise: arithmetic, logging and the clock cannot. A function that never
+    releases the lock is taken to hand it to its caller. An ordinary generator that
     yields inside `with lock:` keeps the lock until it is resumed or closed, and gets a note. `--fix`
     turns a plain `acquire()` and `release()` in one block into a `with`.
     """
@@ -155,7 +160,12 @@ def _leak(project: Project, acquire: Sync, releases: list[Event]) -> Event | Non
         if is_under(function, start, ending, event) and not _is_covered(event, releases):
             if project.feasibility.in_one_call(acquire.chain, (Site(function, event),)):
                 found.append(event)
-    if not found and not hands_over and _is_optional(function, start, releases):
+    if (
+        not found
+        and not hands_over
+        and _is_optional(function, start, releases)
+        and not _is_taken_over(project, acquire)
+    ):
         found = [
             event
             for event in function.events
@@ -168,6 +178,12 @@ def _may_follow_failure(acquire: Sync, event: Event) -> bool:
     """Whether an attempt can fail, and a local that may record the failure leads to this way out."""
     tests = (acquire.function.events[guard.decision].test for guard in event.context.guards[-1:])
     return acquire.bounded and event.op in _HOW and ("not", ("unknown",)) in tests
+
+
+def _is_taken_over(project: Project, acquire: Sync) -> bool:
+    """Whether some caller releases the lock, and so must have asked to be left with it."""
+    callers = project.callers.of.get(acquire.function, ())
+    return any(drop.lock == acquire.lock for caller, _ in callers for drop in project.bodies[caller].drops)
 
 
 def _is_optional(function: Function, acquire: Event, releases: list[Event]) -> bool:
@@ -217,16 +233,33 @@ def _may_raise(project: Project, function: Function, event: Event, acquire: Even
     callees = [call.callee for call in project.bodies[function].calls if call.event is event]
     if callees:
         return any(_raises(project, callee, 0) for callee in callees)
-    if len(event.ref) > 1 and event.ref[-1] in _HARMLESS_METHODS:
+    if len(event.ref) > 1 and event.ref[-1] in _HARMLESS_METHODS or _is_known_present(function, event):
         return False
     if any(
         each.kind in ("deque", "list", "set") for each in project.resolver.objects(function, event.ref[:-1])
     ):
         return event.ref[-1] in ("remove", "index")
     found = project.resolver.objects(function, event.ref)
-    return not any(
-        each.kind == "external" and (each.of in _CANNOT_RAISE or each.of in KINDS) for each in found
+    return not any(each.kind == "external" and _is_total(each.of, event) for each in found)
+
+
+def _is_total(name: str, call: Event) -> bool:
+    """Whether a call of something in the standard library always returns."""
+    if name.startswith(_ON_NUMBERS):
+        return all(a.ref in (COMPUTED, ("t:int",)) or is_constant(a.ref) for a in call.arguments)
+    return (
+        name in _CANNOT_RAISE
+        or name in KINDS
+        or (name.startswith(_HARMLESS_PACKAGES) and "parse" not in name and "strp" not in name)
     )
+
+
+def _is_known_present(function: Function, call: Event) -> bool:
+    """Whether `pop()` has a default, or is for a key that was just looked up or tested."""
+    if container_call(call) is not Op.REMOVE:
+        return container_call(call) is Op.DISCARD
+    earlier = (e for e in function.events[: call.index] if e.op in _PROBES and e.ref == call.ref[:-1])
+    return any(e.key == key_of(call) and e.reaches(call) for e in earlier)
 
 
 def _raises(project: Project, function: Function, depth: int) -> bool:

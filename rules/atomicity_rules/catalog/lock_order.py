@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
@@ -10,10 +11,10 @@ from atomicity_analyzer.linking.arguments import translate
 from atomicity_analyzer.linking.library import MUTEXES
 from atomicity_analyzer.linking.locks import lock_at
 from atomicity_analyzer.linking.objects import Hold, Lock, Sync, Variable
-from atomicity_analyzer.refs import Ref, is_stable
+from atomicity_analyzer.refs import Ref, is_stable, last_name
 from atomicity_report.model import Finding, Fix, Wait
 from atomicity_rules.rule import Rule
-from atomicity_rules.source import hazards, wording
+from atomicity_rules.source import wording
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 _LONGEST_CYCLE = 4
 _MAX_CYCLES = 200
 _MAX_EDGES_TRIED = 8
+_ORDERS = re.compile(r"\('[<>]=?',")
 
 
 class _Edge(NamedTuple):
@@ -30,7 +32,7 @@ class _Edge(NamedTuple):
     hold: Hold
     sync: Sync
     # Everything else that is held at that point.
-    gates: frozenset[Variable]
+    lockset: frozenset[Variable]
 
 
 class LockOrder(Rule):
@@ -74,6 +76,7 @@ class LockOrder(Rule):
                 edges[edge.hold.lock.variable, edge.sync.lock.variable].append(edge)
             elif _is_symmetric(project, edge):
                 yield self._report(
+                    project,
                     [edge],
                     f"two calls with swapped arguments take `{edge.hold.lock}` in opposite orders",
                 )
@@ -98,9 +101,11 @@ class LockOrder(Rule):
                 if reported.isdisjoint(pairs) and (chosen := _deadlocking(project, choices)):
                     reported.update(pairs)
                     names = " and ".join(f"`{locks[number]}`" for number in sorted(cycle))
-                    yield self._report(chosen, f"{names} are taken in opposite orders, which can deadlock")
+                    yield self._report(
+                        project, chosen, f"{names} are taken in opposite orders, which can deadlock"
+                    )
 
-    def _report(self, edges: list[_Edge], message: str) -> Finding:
+    def _report(self, project: Project, edges: list[_Edge], message: str) -> Finding:
         related = []
         for hold, sync, _ in edges:
             related.append(wording.place(hold.site, f"{hold.site.function.name}() takes `{hold.lock}`"))
@@ -114,6 +119,7 @@ class LockOrder(Rule):
             variable=", ".join(sorted({str(edge.hold.lock) for edge in edges})),
             label=f"asks for `{first.sync.lock}`, holding `{first.hold.lock}`",
             related=related,
+            reason=project.sharing.meeting(first.sync.function, edges[-1].sync.function),
             stacks=[wording.stack(sync.chain, hold.lock) for hold, sync, _ in edges if sync.chain[1:]],
             cycle=[
                 Wait(
@@ -142,6 +148,8 @@ def _edges(project: Project) -> Iterator[_Edge]:
                 continue
             if any(site.function.name == "__init__" for site in sync.chain[1:]) and not is_stable(sync.ref):
                 continue
+            if _is_unpublished(sync):
+                continue
             assert sync.lock is not None
             wanted = _specific(project, function, sync.lock, sync.ref)
             holds = [
@@ -159,8 +167,24 @@ def _edges(project: Project) -> Iterator[_Edge]:
                     original.lock,
                 )
                 if is_own and hold.lock.kind != "opaque":
-                    gates = frozenset(inherited | {other.lock.variable for other in holds})
-                    yield _Edge(hold, sync._replace(lock=wanted), gates)
+                    lockset = frozenset(inherited | {other.lock.variable for other in holds})
+                    yield _Edge(hold, sync._replace(lock=wanted), lockset)
+
+
+def _is_unpublished(sync: Sync) -> bool:
+    """Whether the lock has just been made, so that taking it cannot block. A waiter's own lock is so."""
+    function, event = sync.chain[-1]
+    ref = event.ref[:-1] if event.op is Op.CALL else event.ref
+    if (
+        not ref
+        or ref[-1][0] != "("
+        or last_name(ref) not in ("Lock", "RLock", "allocate_lock", "_allocate_lock")
+    ):
+        return False
+    since = function.events[int(ref[-1][1:]) + 1 : event.index]
+    return not any(
+        e.value == ref or e.ref[:-1] == ref or any(a.ref == ref for a in e.arguments) for e in since
+    )
 
 
 def _in_threads(project: Project, function: Function) -> Iterator[Sync]:
@@ -188,29 +212,46 @@ def _specific(project: Project, function: Function, lock: Lock, ref: Ref) -> Loc
 
 
 def _is_symmetric(project: Project, edge: _Edge) -> bool:
-    """Whether one lock attribute is taken on two parameters, with nothing to put them in order."""
+    """Whether two parameters choose two locks of one kind, with nothing to put them in order."""
     held, wanted, function = edge.hold.ref, edge.sync.ref, edge.sync.function
-    if not held or held[0] == wanted[0] or held[1:] != wanted[1:] or not held[0][0] == wanted[0][0] == "p":
+    differing = [(one, other) for one, other in zip(held, wanted, strict=False) if one != other]
+    if len(edge.lockset) > 1 or len(held) != len(wanted) or len(differing) != 1:
         return False
-    if len(edge.gates) > 1 or len(held) != 2 or edge.hold.lock.variable.scope != "instance":
+    # They are the objects that own the locks, or the keys under which a table keeps them.
+    names = [
+        step[1:-1] if step[0] == "[" else step.removeprefix("p:") if step[1:2] == ":" else ""
+        for step in differing[0]
+    ]
+    positions = {~n for n, parameter in enumerate(function.parameters) if parameter.name in names}
+    if len(positions) != 2 or _puts_in_order(function, edge.hold.site.event, positions):
         return False
-    if any(
-        e.op is Op.DECIDE and hazards.orders(e.test)
-        for e in function.events[: edge.hold.site.event.index]
-        if _compares_both(e, held[0], wanted[0])
-    ):
-        return False
-    # An override is no reason to think that the other object is of this class.
-    others = (each.of for each in project.resolver.objects(function, wanted[:1]) if each.kind == "instance")
-    if not any(edge.hold.lock.variable.owner in project.resolver.classes.lineage(cls) for cls in others):
-        return False
+    if held[0] != wanted[0]:
+        if len(held) != 2 or edge.hold.lock.variable.scope != "instance":
+            return False
+        # An override is no reason to think that the other object is of this class.
+        others = (
+            each.of for each in project.resolver.objects(function, wanted[:1]) if each.kind == "instance"
+        )
+        if not any(edge.hold.lock.variable.owner in project.resolver.classes.lineage(cls) for cls in others):
+            return False
     return function.is_public or function in project.callers.spawned
 
 
-def _compares_both(decision: Event, first: str, second: str) -> bool:
-    return decision.op is Op.DECIDE and sum(index < 0 for index in decision.deps) >= 1 and all(
-        repr(root) in repr(decision.test) or "'g:id'" in repr(decision.test) for root in (first, second)
-    )  # fmt: skip
+def _puts_in_order(function: Function, acquire: Event, parameters: set[int]) -> bool:
+    """Whether the parameters are compared by size, or sorted, before the first lock is taken."""
+    roots = {"p:" + function.parameters[~index].name for index in parameters}
+    for event in function.events[: acquire.index]:
+        if event.op is Op.DECIDE and _ORDERS.search(repr(event.test)):
+            sources = (function.events[index] for index in event.deps if index >= 0)
+            refs = [ref for e in sources for ref in (e.ref, *(argument.ref for argument in e.arguments))]
+            if parameters <= event.deps or roots <= {ref[0] for ref in refs if ref}:
+                return True
+    # A parameter that was bound anew, as by `sorted`, no longer is what the caller gave.
+    return (
+        not parameters & acquire.deps
+        and acquire.ref[0] not in roots
+        and not any(parameters & function.events[index].deps for index in acquire.deps if index >= 0)
+    )
 
 
 def _deadlocking(project: Project, choices: list[list[_Edge]]) -> list[_Edge] | None:
@@ -222,7 +263,7 @@ def _deadlocking(project: Project, choices: list[list[_Edge]]) -> list[_Edge] | 
         # Two locks of one object cannot close a cycle with the locks of two objects.
         if len({_is_within_one_object(edge) for edge in edges} - {None}) > 1:
             continue
-        if all(one.gates.isdisjoint(other.gates) for one, other in itertools.combinations(edges, 2)):
+        if all(one.lockset.isdisjoint(other.lockset) for one, other in itertools.combinations(edges, 2)):
             if not _is_single_threaded(project, edges) and project.feasibility.in_parallel(
                 *(e.sync.chain for e in edges)
             ):

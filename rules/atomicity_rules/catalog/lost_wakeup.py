@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 from atomicity_analyzer.facts import Event, Op
 from atomicity_analyzer.linking.objects import Sync
-from atomicity_analyzer.sharing import conventions
 from atomicity_report.model import Finding, Fix
 from atomicity_rules.repairs import advice
 from atomicity_rules.rule import Rule
@@ -58,9 +57,6 @@ class LostWakeup(Rule):
         self, project: Project, wait: Sync, syncs: list[Sync], signals: list[Sync]
     ) -> Iterator[Finding]:
         function = wait.function
-        if conventions.is_single_threaded_module(function.module):
-            # A test steps its threads through a script, and clears an event only while they wait.
-            return
         accesses = project.summaries[function].accesses
         for clear in syncs:
             if clear.action != "clear" or clear.function is not function:

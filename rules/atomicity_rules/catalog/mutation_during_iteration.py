@@ -73,7 +73,7 @@ class MutationDuringIteration(Rule):
         churns = any(a.op in (Op.REMOVE, Op.DISCARD) and project.sharing.roles(a) for a in same)
         is_doubtful = (
             loop.kind == "list"
-            or reason.kind == "owner"
+            or reason.kind in ("owner", "promised")
             or not (churns or remote.function.is_public and _takes_data(remote))
         )
         harm = "skips items" if loop.kind == "list" else "raises RuntimeError"

@@ -4,14 +4,16 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from atomicity_analyzer.facts import Event, Function, Module, Op
+from atomicity_analyzer.linking.locks import needs_free
 from atomicity_analyzer.linking.objects import CallChain, Hold, Site, Sync
 from atomicity_analyzer.linking.variables import variable_at
+from atomicity_analyzer.local import control_deps
 from atomicity_analyzer.operations import INSERTIONS
 from atomicity_analyzer.refs import Ref, is_stable, split_elements
+from atomicity_analyzer.sharing import conventions
 from atomicity_report.model import Finding, Fix, Wait
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import wording
-from atomicity_rules.source.interrupters import interrupters
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
@@ -42,13 +44,15 @@ class SelfDeadlock(Rule):
 
     ## Limits
     From source, both requests must name the lock of the same object, at most seven calls apart. A path
-    that the arguments rule out, as with `flush(lock=False)`, is not reported.
+    that the arguments rule out, as with `flush(lock=False)`, or that an attempt on the held lock guards, is
+    not reported. A finalizer that takes the lock only for an object that was left open gets a note.
     """
 
     name = "self-deadlock"
     family = "locks"
 
     def check(self, project: Project) -> Iterator[Finding]:
+        reported: set[tuple[Site, Site]] = set()
         for summary in project.summaries.values():
             for sync in summary.syncs:
                 for hold in sync.holds:
@@ -58,10 +62,16 @@ class SelfDeadlock(Rule):
                             if sync.action == "import"
                             else _asks(sync, hold)
                         )
-                        taken = (hold.site,)
-                        if chain and project.feasibility.in_one_call(taken, sync.chain):
+                        if (
+                            not chain
+                            or (hold.site, chain[-1]) in reported
+                            or _is_probed(project, chain, hold)
+                        ):
+                            continue
+                        if project.feasibility.in_one_call((hold.site,), sync.chain):
+                            reported.add((hold.site, chain[-1]))
                             yield self._report(hold, chain)
-        for function, cause in project.derived(interrupters).items():
+        for function, cause in project.sharing.reaches.interrupters.items():
             yield from self._interrupting(project, function, cause)
         for function, body in project.bodies.items():
             if body.holds and function.owner is not None:
@@ -73,7 +83,7 @@ class SelfDeadlock(Rule):
             is_own = function.name == "__del__" and sync.ref[:-1] == (function.receiver,)
             if sync.action != "acquire" or sync.kind != "lock" or sync.bounded or is_own:
                 continue
-            if project.sharing.is_single_threaded(function) or not project.feasibility.in_one_call(
+            if project.declarations.is_single_threaded(function) or not project.feasibility.in_one_call(
                 sync.chain
             ):
                 continue
@@ -83,8 +93,7 @@ class SelfDeadlock(Rule):
                 f"{cause} can run {function.name}() on a thread that already holds `{sync.lock}`",
                 variable=sync.lock,
                 label="asks for the lock",
-                # A finalizer's branch is often for an object that was not closed, which is itself a mistake.
-                severity="note" if any(site.event.context.guards for site in sync.chain) else "warning",
+                severity="note" if _is_last_resort(project, sync) else "warning",
                 related=wording.along(sync.chain, "asked for here"),
                 fix=Fix("hand the work over through a `queue.SimpleQueue`, or make the lock an RLock"),
             )
@@ -140,6 +149,23 @@ def _asks(sync: Sync, hold: Hold) -> CallChain:
     # Acquiring twice by hand is how a lock is used as a signal: another thread releases it.
     is_signal = hold.site.event.op is Op.CALL and sync.chain[-1].event.op is Op.CALL and len(sync.chain) == 1
     return () if is_signal else sync.chain
+
+
+def _is_probed(project: Project, chain: CallChain, hold: Hold) -> bool:
+    """Whether some call on the way is made only if the lock was found free, which it cannot be."""
+    return any(needs_free(site, project.bodies[site.function].syncs, hold.lock) for site in chain)
+
+
+def _is_last_resort(project: Project, sync: Sync) -> bool:
+    """Whether a finalizer asks for the lock only if its object was not closed, which is itself a mistake."""
+    for function, event in sync.chain:
+        deciding = control_deps(function, event)
+        for read in project.summaries[function].accesses:
+            if read.event.index in deciding and read.variable.scope == "instance":
+                if any(other.writes for other in project.sharing.accesses.get(read.variable, ())):
+                    return True
+    # `close()` in a finalizer is as a rule the second call, and returns early.
+    return any(conventions.stops(site.function) and site.event.context.guards for site in sync.chain)
 
 
 def _same_object(one: Ref, other: Ref) -> bool:

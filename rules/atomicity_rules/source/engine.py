@@ -129,6 +129,7 @@ class SourceChecker:
         settings = self._settings
         return {
             "mode": settings.mode,
+            "warn-in-tests": settings.warn_in_tests,
             "colorama.enforce": settings.colorama_enforce,
             "colorama.infer": settings.colorama_infer,
             "colorama.window": settings.colorama_window,

@@ -41,8 +41,21 @@ def judge(project: Project, mode: str, root: Path) -> tuple[list[Finding], list[
                     findings += rule.check(project)
             except Exception as error:
                 failures.append(f"the rule {rule.name} stopped early, which is our bug: {error!r}")
+    if not project.options.get("warn-in-tests"):
+        findings = [_in_support_code(project, finding) for finding in findings]
     distinct = sorted(_root_causes(findings), key=lambda f: (f.path, f.line, f.column, f.rule))
     return [_from_root(finding, root) for finding in distinct], failures
+
+
+def _in_support_code(project: Project, finding: Finding) -> Finding:
+    """Tests, their helpers and examples get notes."""
+    module = project.modules.get(finding.path)
+    if finding.severity == "note" or module is None:
+        return finding
+    if not project.sharing.entries.is_support(module.functions.get(finding.function, module.body)):
+        return finding
+    doubt = "only a note: it is in a test or an example, and `warn-in-tests` is off"
+    return replace(finding, severity="note", notes=(*finding.notes, doubt))
 
 
 def _root_causes(findings: list[Finding]) -> list[Finding]:

@@ -19,7 +19,6 @@ from atomicity_rules.source.hazards.reading import (
     presence,
     same_variable,
 )
-from atomicity_rules.source.interrupters import interrupters
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
@@ -70,7 +69,9 @@ def vanishing(project: Project, region: Region) -> Hazard | None:
         )
     harm = "another thread can remove what was found in `{}` first, and then this raises"
     # Whoever asks for a key to be removed normally owns it, and asks once.
-    is_remover = bool(_REMOVER.match(act.function.name)) or act.function in project.derived(interrupters)
+    is_remover = (
+        bool(_REMOVER.match(act.function.name)) or act.function in project.sharing.reaches.interrupters
+    )
     is_owners = bool(act.key) and act.op is not Op.PICK and is_remover
     # And `while queue: queue.pop()` is normally a container's only consumer.
     is_drained = guard.kind == "loop" and read.op is Op.LOAD
