@@ -33,7 +33,7 @@ class Callers:
         self._importing: dict[Function, bool] = {}
         self._building: dict[Function, bool] = {}
         self._decorators = decorators
-        self._is_part = is_part
+        self.is_part = is_part
 
     def locks(self, function: Function) -> frozenset[Lock]:
         """The locks that every call of an internal function holds."""
@@ -87,7 +87,7 @@ class Callers:
         )
         return bool(calls) and (
             is_callback
-            or self._is_part(function.owner)
+            or self.is_part(function.owner)
             or all(r and r.ref == (c.receiver,) for c, r in receivers)
         )
 

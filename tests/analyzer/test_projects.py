@@ -40,7 +40,11 @@ def test_an_object_reaches_threads_in_another_module(tmp_path, spelling):
     report = lint(tmp_path, files | {"app/user.py": user})
 
     assert warnings(report) == [("lost-update", "app/counter.py", 5)]
-    assert report.findings[0].notes == ("shared: add() runs in jobs of an executor (app/user.py:7)",)
+    assert report.findings[0].notes == (
+        "shared: add() runs in jobs of an executor (app/user.py:7)",
+        "one role: jobs of an executor submitted at app/user.py:7, in add()",
+        "the other: jobs of an executor submitted at app/user.py:7, in add()",
+    )
 
 
 def test_without_evidence_of_sharing_there_is_no_finding(tmp_path):
@@ -52,7 +56,7 @@ def test_a_setting_is_evidence(tmp_path, name):
     report = lint(tmp_path, {"counter.py": COUNTER}, shared=(name,))
 
     assert warnings(report) == [("lost-update", "counter.py", 5)]
-    assert report.findings[0].notes == (f"shared: the `shared` setting has `{name}`",)
+    assert report.findings[0].notes[0] == f"shared: the `shared` setting has `{name}`"
 
 
 def test_a_setting_rules_threads_out(tmp_path):
@@ -223,3 +227,36 @@ def test_a_comment_says_whether_threads_share(tmp_path, old, new):
 
     assert [rule for rule, _, _ in warnings(lint(tmp_path, {"counter.py": shared}))] == ["lost-update"]
     assert warnings(lint(tmp_path, {"counter.py": alone})) == []
+
+
+COUNTING = "count = 0\ndef add():\n    global count\n    count += 1\n"
+
+
+@pytest.mark.parametrize(
+    "path", ["tests/helpers.py", "examples/tally.py", "app/test_tally.py", "conftest.py"]
+)
+def test_tests_and_examples_get_notes_unless_asked(tmp_path, path):
+    assert [finding.severity for finding in lint(tmp_path, {path: COUNTING}).findings] == ["note"]
+    assert warnings(lint(tmp_path, {path: COUNTING}, warn_in_tests=True)) == [("lost-update", path, 4)]
+
+
+def test_a_folder_above_the_project_makes_no_test_of_it(tmp_path):
+    assert warnings(lint(tmp_path / "tests", {"tally.py": COUNTING})) == [("lost-update", "tally.py", 4)]
+
+
+@pytest.mark.parametrize(
+    ("threads", "expected"), [("", []), ("for _ in 'ab': ", [("lost-update", "app.py", 3)])]
+)
+def test_a_test_shows_sharing_only_with_several_threads(tmp_path, threads, expected):
+    files = {
+        "app.py": "class Tally:\n    def add(self):\n        self.count += 1\n",
+        "test_app.py": f"""
+            import threading, app
+            def test_add():
+                tally = app.Tally()
+                {threads}threading.Thread(target=tally.add).start()
+                tally.add()
+            """,
+    }
+
+    assert warnings(lint(tmp_path, files)) == expected

@@ -124,6 +124,15 @@ class Entries:
 
     def _kind(self, function: Function, callers: list[Function]) -> str:
         """What kind of entry a function is, or "" if it only runs when the package calls it."""
+        if (
+            function.is_public
+            and function.owner
+            and self._is_locking(function)
+            and function not in self._threads
+        ):
+            # It expects several callers, whichever are in view.
+            if function.name not in CONSTRUCTORS and not self._callers.is_part(function.owner):
+                return PUBLIC
         if function.key == MODULE_BODY or self._callers.is_importing(function):
             return ""
         if function.parent is not None and function.owner is None:
@@ -144,12 +153,15 @@ class Entries:
             return PUBLIC
         if function.name in CONSTRUCTORS:
             return BUILDING
-        if not any(sync.action == "acquire" for sync in self._bodies[function].syncs):
+        if not self._is_locking(function):
             if conventions.starts(function):
                 return STARTING
             if conventions.stops(function):
                 return STOPPING
         return PUBLIC
+
+    def _is_locking(self, function: Function) -> bool:
+        return any(sync.action == "acquire" for sync in self._bodies[function].syncs)
 
     def _confinement(self, function: Function) -> str:
         """The kind that every entry but a thread's counts as, once its path leads through this function."""

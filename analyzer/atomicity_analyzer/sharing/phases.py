@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from atomicity_analyzer.facts import Class, Function, Op
 from atomicity_analyzer.linking.objects import Access, Lock, Variable
 from atomicity_analyzer.linking.resolver import enclosing_method
+from atomicity_analyzer.operations import INSERTIONS
 from atomicity_analyzer.sharing import conventions
 from atomicity_analyzer.sharing.entries import (
     BUILDING,
@@ -158,7 +159,8 @@ class Phases:
             is_locked = any(hold.lock in locks for hold in holds) or any(
                 self._takes(f, locks) for f in entry.path
             )
-            if not is_locked and not self._is_monitor(owner):
+            is_hidden = access.op in INSERTIONS and all(map(self._purposes.answers_a_query, entry.path))
+            if not is_locked and not is_hidden and not self._is_monitor(owner):
                 return f"no lock of {owner.name} ever guards it"
         return ""
 

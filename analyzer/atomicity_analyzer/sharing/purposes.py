@@ -40,6 +40,8 @@ class Purposes:
         The opposite is a change that callers know nothing of: a cache, a lazy value, scratch space, a count.
         """
         function = write.function
+        if write.origin.event.value == COMPUTED and not any(index < 0 for index in write.deps):
+            return False
         if conventions.registers(function):
             return True
         if not conventions.configures(function) and not self._is_given(write):
@@ -72,19 +74,22 @@ class Purposes:
         if returned and any(a.event.index in tested and not a.holder for a in accesses):
             # It does the work only on a miss.
             return False
+        is_made = any(index >= 0 for index in event.copies)
         for other in accesses:
             if other.variable != write.variable or other.event is event or other.op is Op.BASE:
                 continue
             index, is_later = other.event.index, event.reaches(other.event)
             accumulates = index in write.deps and write.origin.event.value == COMPUTED
-            is_cache = not other.writes and (
-                index in returned or (index in tested and bool(returned & write.deps))
-            )
+            is_cache = not other.writes and (index in returned or (index in tested and is_made))
             is_undone = write.op in INSERTIONS and other.op in REMOVALS
             is_scratch = is_later and (is_undone or write.op is Op.STORE)
             if accumulates or is_scratch or (is_cache and write.op not in REMOVALS):
                 return False
         return True
+
+    def answers_a_query(self, function: Function) -> bool:
+        """Whether it hands back a result, so that its caller may well think that it changes nothing."""
+        return any(e.op is Op.RETURN and any(index >= 0 for index in e.deps) for e in function.events)
 
     def settings_made_by(self, function: Function) -> int:
         """How many of its own attributes a method sets to its arguments, if that is most of what it does."""

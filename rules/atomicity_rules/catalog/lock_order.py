@@ -157,7 +157,7 @@ def _edges(project: Project) -> Iterator[_Edge]:
             ]
             inherited = {lock.variable for lock in project.callers.locks(function)}
             if wanted.variable in inherited or any(
-                h.lock == wanted and h.ref[:1] == sync.ref[:1] for h in holds
+                h.lock == wanted and _may_be_same(h.ref, sync.ref) for h in holds
             ):
                 continue
             for hold, original in zip(holds, sync.holds, strict=True):
@@ -169,6 +169,11 @@ def _edges(project: Project) -> Iterator[_Edge]:
                 if is_own and hold.lock.kind != "opaque":
                     lockset = frozenset(inherited | {other.lock.variable for other in holds})
                     yield _Edge(hold, sync._replace(lock=wanted), lockset)
+
+
+def _may_be_same(held: Ref, wanted: Ref) -> bool:
+    """Whether two refs start at one object, and do not end in different keys."""
+    return held[:1] == wanted[:1] and (held == wanted or not (held and held[-1][0] == wanted[-1][0] == "["))
 
 
 def _is_unpublished(sync: Sync) -> bool:
@@ -246,12 +251,7 @@ def _puts_in_order(function: Function, acquire: Event, parameters: set[int]) -> 
             refs = [ref for e in sources for ref in (e.ref, *(argument.ref for argument in e.arguments))]
             if parameters <= event.deps or roots <= {ref[0] for ref in refs if ref}:
                 return True
-    # A parameter that was bound anew, as by `sorted`, no longer is what the caller gave.
-    return (
-        not parameters & acquire.deps
-        and acquire.ref[0] not in roots
-        and not any(parameters & function.events[index].deps for index in acquire.deps if index >= 0)
-    )
+    return parameters <= acquire.deps
 
 
 def _deadlocking(project: Project, choices: list[list[_Edge]]) -> list[_Edge] | None:
