@@ -5,6 +5,7 @@ from collections.abc import Callable, Container
 
 from atomicity_analyzer.facts import CONSTRUCTORS, MODULE_BODY, Class, Function, Op
 from atomicity_analyzer.linking.objects import Body, Invocation, Lock, Spawn
+from atomicity_analyzer.local import is_script
 
 _AT_IMPORT = frozenset({MODULE_BODY, "__init_subclass__", "__set_name__"})
 
@@ -80,7 +81,11 @@ class Callers:
         """
         if function.owner is None or function.name.endswith("__"):
             return False
-        calls = [(f, call) for f, call in self.including_bases(function) if f.name not in CONSTRUCTORS]
+        calls = [
+            (f, call)
+            for f, call in self.including_bases(function)
+            if f.name not in CONSTRUCTORS and f.key != MODULE_BODY
+        ]
         receivers = ((caller, call.arguments.get(call.callee.receiver)) for caller, call in calls)
         is_callback = all(
             call.event.op is Op.CALL and call.event.ref[-1] != function.name for _, call in calls
@@ -103,7 +108,10 @@ class Callers:
         """Whether it only runs as modules are imported, which Python does one thread at a time."""
         if function not in self._importing:
             self._importing[function] = False
-            callers = self.of.get(function, ())
+            callers = self.of.get(function, [])
+            if function.owner is not None and function.is_public:
+                # A demonstration under `__main__` says nothing of who else calls it.
+                callers = [(caller, call) for caller, call in callers if not is_script(caller, call.event)]
             is_decorator = function.name in self._decorators or (
                 function.parent is not None
                 and function.parent.name in self._decorators

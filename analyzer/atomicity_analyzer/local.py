@@ -65,3 +65,8 @@ def certain_before(first: Event, second: Event) -> bool:
     """Whether `first` has run whenever `second` does."""
     guards = first.context.guards
     return first.reaches(second) and guards == second.context.guards[: len(guards)]
+
+
+def is_script(function: Function, event: Event) -> bool:
+    """Whether an event is under `if __name__ == "__main__":`."""
+    return any(function.events[guard.decision].key == "main" and guard.arm for guard in event.context.guards)

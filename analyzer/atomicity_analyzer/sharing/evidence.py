@@ -10,6 +10,7 @@ from atomicity_analyzer.linking.locks import lock_at
 from atomicity_analyzer.linking.objects import Invocation, Lock, Variable
 from atomicity_analyzer.linking.resolver import Resolver
 from atomicity_analyzer.linking.variables import variable_at
+from atomicity_analyzer.local import is_script
 from atomicity_analyzer.refs import NONE, Ref, is_attribute, last_name
 from atomicity_analyzer.sharing.roles import Reason
 
@@ -114,7 +115,7 @@ def _instances(resolver: Resolver, function: Function) -> Iterator[tuple[Class, 
             continue
         ref = (function.receiver or "?",) if event.ref[-1] == "__new__" else event.ref
         for each in resolver.objects(function, ref):
-            if each.kind == "class" and not _is_script(function, event):
+            if each.kind == "class" and not is_script(function, event):
                 store = stores.get(f"({event.index}")
                 home = variable_at(resolver, function, store.ref) if store and store.ref else None
                 if store and store.op is Op.RETURN and _is_memoized(function):
@@ -122,10 +123,6 @@ def _instances(resolver: Resolver, function: Function) -> Iterator[tuple[Class, 
                 if function.key == MODULE_BODY and home is None:
                     home = _class_attribute(function.module, event)
                 yield each.of, event, home if home and home.scope in ("module", "class") else None
-
-
-def _is_script(function: Function, event: Event) -> bool:
-    return any(function.events[guard.decision].key == "main" and guard.arm for guard in event.context.guards)
 
 
 def _class_attribute(module: Module, call: Event) -> Variable | None:

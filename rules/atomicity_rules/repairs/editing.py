@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import ast
+import builtins
 import functools
 import re
 from collections.abc import Iterator
 
 from atomicity_analyzer.syntax.parse import parse, room_to_recurse
 from atomicity_analyzer.text import SourceError
+from atomicity_model import effects
 from atomicity_model.directives import STRING_OR_COMMENT
 from atomicity_report.model import Edit
 
@@ -91,6 +93,32 @@ class Source:
                 elif alias.name == "atomicity" and not through_package:
                     through_package = f"{alias.asname or 'atomicity'}.{name}"
         return through_package
+
+    def dotted(self, node: ast.expr) -> str:
+        """The imported name that an expression spells, or ""."""
+        head, dot, rest = ast.unparse(node).partition(".")
+        return self._imports[head] + dot + rest if head in self._imports else ""
+
+    @functools.cached_property
+    def _imports(self) -> dict[str, str]:
+        return {
+            alias.asname or alias.name: f"{node.module}.{alias.name}"
+            if isinstance(node, ast.ImportFrom)
+            else alias.name
+            for node in ast.walk(self.tree)
+            if isinstance(node, ast.Import | ast.ImportFrom)
+            for alias in node.names
+        }
+
+    def calls_only_builtins(self, first: int, last: int) -> bool:
+        """Whether the syntax alone shows that some lines call nothing that could wait or take a lock."""
+        nodes = (node for statement in self.enclosing(first, last)[0] for node in ast.walk(statement))
+        return all(
+            getattr(node.func, "attr", "") in effects.METHOD_NAMES
+            or hasattr(builtins, getattr(node.func, "id", ""))
+            for node in nodes
+            if isinstance(node, ast.Call)
+        )
 
     def starts_line(self, statement: ast.stmt) -> bool:
         line = self.lines[statement.lineno - 1]

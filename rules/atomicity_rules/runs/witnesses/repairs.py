@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 from atomicity_model.schedule import Guard
 from atomicity_report.merge import short_name
-from atomicity_report.model import Edit, Finding, Fix
+from atomicity_report.model import Finding, Fix
 from atomicity_rules.runs.case import Case, lines_text
-from atomicity_rules.runs.syntax import Source, source_of
+from atomicity_rules.runs.syntax import source_of
 from atomicity_rules.runs.witnesses.interleavings import (
     Interleaving,
     Span,
@@ -23,9 +23,8 @@ from atomicity_rules.runs.witnesses.interleavings import (
     span_within,
 )
 
-_MAKES_A_LOCK = re.compile(r"(?:\w+\.)*(?:R?Lock|Condition)\(.*\)|.*default_factory=(?:\w+\.)*R?Lock\b.*")
 _MOST_CHOICES = 8
-_Function = ast.FunctionDef | ast.AsyncFunctionDef
+_Definition = ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef
 
 
 @dataclass(frozen=True)
@@ -92,126 +91,44 @@ def _without_edit(case: Case, spans: Sequence[Span]) -> Repair:
 
 def _with_lock(case: Case, spans: Sequence[Span], variable: str) -> Repair | None:
     # It brings in the analyzer, which the process that runs the tests does without.
-    from atomicity_rules.repairs import editing
+    from atomicity_rules.repairs import editing, locks
 
-    sources = [source for span in spans if (source := source_of(span.path))]
-    if len(sources) < len(spans):
-        return None
-    known = [_locks_for(case, source, span, variable) for source, span in zip(sources, spans, strict=True)]
-    is_new = not any(known)
-    if is_new and len(set(sources)) > 1 or not is_new and len({tuple(locks) for locks in known}) > 1:
-        return None
-    if len(known[0]) > 1:  # which one is meant would be a guess
-        return None
-    lock = _free_name(sources[0]) if is_new else known[0][0]
-    edits: list[Edit] = []
-    guards = []
-    for source, span in zip(sources, spans, strict=True):
-        editor = editing.source_of(case.path(span.path), "\n".join(source.lines))
-        wrapped = editor.wrap(span.first, span.last, lock)
-        if not wrapped:
-            return None
-        if is_new and not edits:
-            edits += [editor.insert(line, 1, text) for line, text in _new_lock(source, span, lock)]
-        edits += wrapped
-        guards.append(Guard(span.path, wrapped[0].line, max(span.last, wrapped[-1].line), lock, is_new))
-    message = (
-        f"hold {'a new lock, ' if is_new else ''}`{lock}`{',' if is_new else ''} over {_words(case, spans)}"
-    )
-    return Repair(tuple(guards), Fix(message, tuple(edits), unsafe=True), _functions(spans))
+    def editor(path: str) -> editing.Source | None:
+        source = source_of(path)
+        return editing.source_of(case.path(path), "\n".join(source.lines)) if source else None
 
+    def bases(source: editing.Source, name: str) -> Iterator[tuple[editing.Source, str]]:
+        path = next(span.path for span in spans if case.path(span.path) == source.path)
+        return ((found, base) for other, base in _bases(case, path, name) if (found := editor(other)))
 
-def _around(source: Source, span: Span) -> list[_Function | ast.ClassDef]:
-    """Outermost first."""
-    return [
-        node
-        for node in ast.walk(source.tree)
-        if isinstance(node, _Function | ast.ClassDef) and node.lineno <= span.first <= (node.end_lineno or 0)
-    ]
+    places = [(source, span.first, span.last) for span in spans if (source := editor(span.path))]
+    locking = locks.lock_over(places, variable, bases) if len(places) == len(spans) else None
+    if locking is None:
+        return None
+    lock, is_new, edits, covered = locking
+    guards = (Guard(span.path, *lines, lock, is_new) for span, lines in zip(spans, covered, strict=True))
+    message = f"hold {f'a new lock, `{lock}`,' if is_new else f'`{lock}`'} over {_words(case, spans)}"
+    return Repair(tuple(guards), Fix(message, edits, unsafe=True), _functions(spans))
 
 
 def _functions(spans: Sequence[Span]) -> tuple[Span, ...]:
-    return tuple(
-        Span(span.path, node.lineno, node.end_lineno or 0)
-        for span in spans
-        if (source := source_of(span.path))
-        for node in _around(source, span)[-1:]
-    )
+    """The innermost definition around each span."""
+    found = []
+    for span in spans:
+        source = source_of(span.path)
+        definitions = (
+            node for node in (ast.walk(source.tree) if source else ()) if isinstance(node, _Definition)
+        )
+        around = [node for node in definitions if node.lineno <= span.first <= (node.end_lineno or 0)]
+        found += [Span(span.path, node.lineno, node.end_lineno or 0) for node in around[-1:]]
+    return tuple(found)
 
 
-def _locks_for(case: Case, source: Source, span: Span, variable: str) -> list[str]:
-    """The locks of the enclosing class and its bases, or else of the module, as the span would name them."""
-    around = _around(source, span)
-    scopes: list[ast.AST] = [source.tree]
-    locks: set[str] = set()
-    for owner, method in zip(around, around[1:], strict=False):
-        if isinstance(owner, ast.ClassDef) and isinstance(method, _Function) and method.args.args:
-            if not any(ast.unparse(decorator) == "staticmethod" for decorator in method.decorator_list):
-                scopes = [owner, *_bases(case, source, owner.name)]
-                statements = (node for scope in scopes for node in ast.walk(scope))
-                receiver = method.args.args[0].arg
-                locks = {f"{receiver}.{name}" for name in _assigned_locks(statements, scopes)}
-    locks = locks or set(_assigned_locks(iter(source.tree.body), [source.tree]))
-    # Of several, the one that the program already holds where it uses the variable.
-    held = {
-        ast.unparse(item.context_expr)
-        for scope in scopes
-        for node in ast.walk(scope)
-        if isinstance(node, ast.With) and re.search(rf"\b_*{variable}\b", ast.unparse(node))
-        for item in node.items
-    }
-    return sorted(locks & held or locks)
-
-
-def _assigned_locks(nodes: Iterator[ast.AST], scopes: Sequence[ast.AST]) -> Iterator[str]:
-    direct = {statement for scope in scopes for statement in getattr(scope, "body", ())}
-    for node in nodes:
-        if isinstance(node, ast.Assign | ast.AnnAssign) and isinstance(node.value, ast.Call):
-            target = node.targets[0] if isinstance(node, ast.Assign) else node.target
-            if _MAKES_A_LOCK.fullmatch(ast.unparse(node.value)) and not node.value.args:
-                if isinstance(target, ast.Attribute):
-                    yield target.attr
-                elif isinstance(target, ast.Name) and node in direct:
-                    yield target.id
-
-
-def _bases(case: Case, source: Source, name: str) -> Iterator[ast.ClassDef]:
-    loaded = case.trace.modules.get(source.path)
+def _bases(case: Case, path: str, name: str) -> Iterator[tuple[str, str]]:
+    """The file and the name of each instrumented ancestor of a class."""
+    loaded = case.trace.modules.get(path)
     cls = getattr(sys.modules.get(loaded.name) if loaded else None, "__dict__", {}).get(name)
     for base in cls.__mro__[1:] if isinstance(cls, type) else ():
-        path = getattr(sys.modules.get(base.__module__), "__dict__", {}).get("__file__", "")
-        other = source_of(path) if path in case.trace.modules else None
-        for node in other.tree.body if other else ():
-            if isinstance(node, ast.ClassDef) and node.name == base.__name__:
-                yield node
-
-
-def _free_name(source: Source) -> str:
-    """The same for all fixes in a module: they can be applied together, and make no cycle of locks."""
-    name, text = "_state_lock", "\n".join(source.lines)
-    while re.search(rf"\b{name}\b", text):
-        name += "_"
-    return name
-
-
-def _new_lock(source: Source, span: Span, name: str) -> Iterator[tuple[int, str]]:
-    """The lines before which to insert the lock and its import. It is re-entrant, as in the trial."""
-    body = source.tree.body
-    definition = next(
-        node
-        for node in body
-        if isinstance(node, _Function | ast.ClassDef) or (node.end_lineno or 0) >= span.first
-    )
-    earlier = body[: body.index(definition)]
-    start = min(node.lineno for node in (definition, *getattr(definition, "decorator_list", ())))
-    while start > 2 and source.lines[start - 2].startswith("#") and "coding" not in source.lines[start - 2]:
-        start -= 1
-    imports = [node for node in earlier if isinstance(node, ast.Import | ast.ImportFrom)]
-    text = f"{name} = threading.RLock()\n\n\n"
-    if not any(ast.unparse(node) == "import threading" for node in imports):
-        ordinary = [node for node in imports if getattr(node, "module", "") != "__future__"]
-        if ordinary and not ordinary[0].col_offset:
-            yield ordinary[0].lineno, "import threading\n"
-        else:
-            text = f"import threading\n\n{text}"
-    yield start, text
+        file = getattr(sys.modules.get(base.__module__), "__dict__", {}).get("__file__", "")
+        if file in case.trace.modules:
+            yield file, base.__name__
