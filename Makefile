@@ -47,10 +47,13 @@ install: $(INSTALLED)
 ASYNC_PLUGINS ?= --upgrade --no-deps --target $(VENV)/async-plugins
 
 # Debian's Python has no pip of its own to give to an environment.
-$(INSTALLED): pyproject.toml
+$(INSTALLED): pyproject.toml tests/neighbours/requirements.txt
 	$(PYTHON) -m venv $(VENV) >/dev/null 2>&1 || \
 		{ $(PYTHON) -m venv --without-pip $(VENV) && python3 -m pip install -q --upgrade pip \
 			--target "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')"; }
 	$(PIP) -e '.[$(EXTRA)]'
 	$(PIP) $(ASYNC_PLUGINS) pytest-asyncio pytest-lsp
+	rm -rf $(VENV)/neighbours
+	$(PIP) --target $(VENV)/neighbours --requirement tests/neighbours/requirements.txt
+	rm -r $(VENV)/neighbours/pytest $(VENV)/neighbours/_pytest $(VENV)/neighbours/pluggy
 	touch $@

@@ -1,13 +1,11 @@
 """Checksummed files named by a digest. A damaged or unwritable one costs only time."""
 
-import contextlib
 import functools
 import hashlib
 import os
-import tempfile
 from pathlib import Path
 
-import atomicity_model
+from atomicity_model import disk
 
 _CHECKSUM = 16
 
@@ -22,8 +20,8 @@ def digest(*parts: bytes) -> str:
 @functools.cache
 def code_version(package: Path = Path(__file__).parent) -> bytes:
     """A digest of a package's source and the model's, so that no entry outlives the code that made it."""
-    folders = package, Path(atomicity_model.__file__).parent
-    return digest(*(path.read_bytes() for each in folders for path in sorted(each.rglob("*.py")))).encode()
+    folders = package, Path(disk.__file__).parent
+    return digest(*(disk.read(file) for each in folders for file in disk.python_files(each))).encode()
 
 
 class Cache:
@@ -37,24 +35,15 @@ class Cache:
         if self._folder is None:
             return None
         try:
-            data = (self._folder / digest(os.fsencode(slot))).read_bytes()
+            data = disk.read(self._folder / digest(os.fsencode(slot)))
         except OSError:
             return None
         payload = data[2 * _CHECKSUM :]
         return payload if data.startswith(_seal(key, payload)) else None
 
     def put(self, slot: str, key: str, payload: bytes) -> None:
-        if self._folder is None:
-            return
-        with contextlib.suppress(OSError):
-            self._folder.mkdir(parents=True, exist_ok=True)
-            descriptor, temporary = tempfile.mkstemp(dir=self._folder)
-            try:
-                with os.fdopen(descriptor, "wb") as file:
-                    file.write(_seal(key, payload) + payload)
-                os.replace(temporary, self._folder / digest(os.fsencode(slot)))
-            except OSError:
-                os.unlink(temporary)
+        if self._folder is not None:
+            disk.store(self._folder / digest(os.fsencode(slot)), _seal(key, payload) + payload)
 
 
 def _seal(key: str, payload: bytes) -> bytes:

@@ -8,6 +8,7 @@ import re
 from pathlib import Path
 
 from atomicity_analyzer.cache import Cache, digest
+from atomicity_model import disk
 from atomicity_model.hints import NO_HINTS, Hints
 
 _HAS_FUNCTIONS = re.compile(rb"\b(?:def|lambda)\b")
@@ -16,7 +17,7 @@ _HAS_FUNCTIONS = re.compile(rb"\b(?:def|lambda)\b")
 def hints_for(path: Path, cache_dir: Path | None) -> Hints:
     """A file that cannot be read or parsed has no hints."""
     try:
-        data = path.read_bytes()
+        data = disk.read(path)
     except OSError:
         return NO_HINTS
     if not _HAS_FUNCTIONS.search(data):

@@ -52,6 +52,14 @@ def command(project, capsys):
     return run
 
 
+def run_quickly(folder, *arguments):
+    plugin = {
+        "plugins": ["without_the_static_pass"],
+        "PYTHONPATH": str(ROOT / "tests/pytest_plugin/exploring"),
+    }
+    return run_pytest(folder, *arguments, **plugin, PYTHONDONTWRITEBYTECODE="")
+
+
 def holds(new, old):
     """Whether `new` is `old` with nothing but keys added."""
     if isinstance(old, dict):
@@ -154,7 +162,7 @@ def test_a_training_file_answers_every_query(project):
 @pytest.mark.parametrize("test", WITNESSES)
 def test_a_token_replays(project, test):
     old = WITNESSES[test]
-    finished = run_pytest(project, f"--atomicity-replay={old['replay']}")
+    finished = run_quickly(project, f"--atomicity-replay={old['replay']}")
     assert (finished.status, "failed as recorded\n" in finished.output) == (1, True), finished.output
     [new] = [finding for finding in finished.findings if finding["replay"]]
     assert new["path"] == old["path"]
@@ -189,7 +197,7 @@ def test_a_failure_inside_our_primitives_is_named_by_the_users_line(tmp_path):
             for thread in threads:
                 thread.join()
     """
-    finished = run_pytest(write(tmp_path, {"test_it.py": tests}), "--atomicity-explore=20")
+    finished = run_quickly(write(tmp_path, {"test_it.py": tests}), "--atomicity-explore=20")
     [finding] = [finding for finding in finished.findings if finding["replay"]]
     assert "RuntimeError" in unpacked(finding["replay"])
     assert_names_only_the_users_code(unpacked(finding["replay"]), "test_it.py")

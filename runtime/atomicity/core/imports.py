@@ -1,23 +1,41 @@
-"""Acts on a module once the program has imported it, so that we need not import it ourselves."""
+"""Acts on a module when the program imports it, so that we need not import it ourselves."""
 
+import contextlib
+import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
-_Action = Callable[[Any], None]
+_Wrapper = Callable[[Any], contextlib.AbstractContextManager[object]]
 
-# By the module's name. The import hook calls `announce` for these.
-awaited: dict[str, list[_Action]] = {}
+# By a module's name, what its body runs inside. The import hook calls `running` for these.
+awaited: dict[str, list[_Wrapper]] = {}
 
 
-def when_imported(name: str, action: _Action) -> None:
-    """`action` gets the module now if it is there, and else right after its body has run."""
+def around_import(name: str, wrapper: _Wrapper) -> None:
+    """`wrapper` gets the module, and gives a context for its body. That is empty if the body has run."""
     if sys.modules.get(name) is None:
-        awaited.setdefault(name, []).append(action)
+        awaited.setdefault(name, []).append(wrapper)
     else:
-        action(sys.modules[name])
+        with wrapper(sys.modules[name]):
+            pass
 
 
-def announce(name: str, module: Any) -> None:
-    for action in awaited.pop(name, ()):
-        action(module)
+def when_imported(name: str, action: Callable[[Any], None]) -> None:
+    """`action` gets the module now if it is there, and else right after its body has run."""
+    around_import(name, functools.partial(_afterwards, action))
+
+
+@contextlib.contextmanager
+def _afterwards(action: Callable[[Any], None], module: Any) -> Iterator[None]:
+    yield
+    action(module)
+
+
+@contextlib.contextmanager
+def running(name: str, module: Any) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for wrapper in tuple(awaited.get(name, ())):
+            stack.enter_context(wrapper(module))
+        yield
+    awaited.pop(name, None)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ast
-import contextlib
 import functools
 import hashlib
 import importlib.util
@@ -16,10 +15,13 @@ from pathlib import Path
 from types import CodeType
 from typing import NamedTuple
 
-from atomicity.core import real, stacks
+from atomicity.core import stacks
 from atomicity.instrument.comments import insert_annotations
 from atomicity.instrument.rewriter import Module, Rewriter
+from atomicity_model import disk
 from atomicity_model.directives import find_directives
+
+_OWN_FOLDERS = Path(__file__).parents[1], Path(disk.__file__).parent
 
 
 class Preparation(NamedTuple):
@@ -54,7 +56,7 @@ def compile_module(
         f"{variant}|{_own_version()}|{sys.version}|{sys.flags.optimize}|{preparation and preparation.tag}"
     )
     digest = hashlib.sha256(os.fsencode(recipe) + source).digest()
-    entry = cache_folder and cache_folder / hashlib.sha256(os.fsencode(variant)).hexdigest()[:32]
+    entry = f"{cache_folder}/{hashlib.sha256(os.fsencode(variant)).hexdigest()[:32]}" if cache_folder else ""
     cached = entry and _read(entry, digest)
     if cached:
         return cached
@@ -74,7 +76,7 @@ def compile_module(
             "it is nested too deeply" if isinstance(error, RecursionError) else f"we failed with {error!r}"
         )
     else:
-        if entry is not None:
+        if entry:
             _write(entry, digest, compiled)
         return compiled
     plain = steps.parse(source, path) if preparation else source
@@ -87,13 +89,13 @@ def compile_module(
 @functools.cache
 def _own_version() -> str:
     """Changes with any file of the runtime, so that code never meets probes that it was not made for."""
-    stats = (file.stat() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
+    stats = (file.stat() for folder in _OWN_FOLDERS for file in disk.python_files(folder))
     return f"{zlib.crc32(repr([(stat.st_size, stat.st_mtime_ns) for stat in stats]).encode()):x}"
 
 
-def _read(entry: Path, digest: bytes) -> Compiled | None:
+def _read(entry: str, digest: bytes) -> Compiled | None:
     try:
-        data = entry.read_bytes()
+        data = disk.read(entry)
     except OSError:
         return None
     header, body = data[: len(digest) + 4], data[len(digest) + 4 :]
@@ -102,10 +104,6 @@ def _read(entry: Path, digest: bytes) -> Compiled | None:
     return Compiled(*marshal.loads(body))
 
 
-def _write(entry: Path, digest: bytes, compiled: Compiled) -> None:
+def _write(entry: str, digest: bytes, compiled: Compiled) -> None:
     body = marshal.dumps(tuple(compiled))
-    partial = entry.with_suffix(f".{os.getpid()}.{real.get_ident()}")
-    with contextlib.suppress(OSError):  # it costs only time
-        entry.parent.mkdir(parents=True, exist_ok=True)
-        partial.write_bytes(digest + zlib.crc32(body).to_bytes(4) + body)
-        os.replace(partial, entry)
+    disk.store(entry, digest + zlib.crc32(body).to_bytes(4) + body)

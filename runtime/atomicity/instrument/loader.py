@@ -290,8 +290,8 @@ def _initialize_module(spec: ModuleSpec, module: Any, **options: Any) -> Any:
 
 
 def _execute_awaited(loader: Any, name: str, module: Any) -> None:
-    loader.exec_module(module)
-    imports.announce(name, module)
+    with imports.running(name, module):
+        loader.exec_module(module)
 
 
 # Warnings and tracebacks skip the frames of the import system, which they know by this name.

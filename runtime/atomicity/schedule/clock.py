@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import sys
 import time
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from atomicity.core.imports import when_imported
+from atomicity.core.imports import around_import
 from atomicity.sync.lock_factories import is_tool
-from atomicity.sync.patching import wrapping
 
 SECOND = 1_000_000_000
 # What one reading of a clock takes.
@@ -127,23 +127,27 @@ def install() -> None:
                 if id(value) in clocks:
                     namespace[key] = clocks[id(value)]
                     _replaced.append((namespace, key, clocks[id(value)]))
-    when_imported("time_machine", _meet_time_machine)
+    around_import("time_machine", _meeting_time_machine)
 
 
-def _meet_time_machine(module: Any) -> None:
+@contextlib.contextmanager
+def _meeting_time_machine(module: Any) -> Iterator[None]:
+    """It writes into the C structures of what `time` holds when it is imported, or else started."""
     global _time_machine
+    with _builtin_clocks():
+        yield
     if _time_machine is None and hasattr(module, "escape_hatch"):
         _time_machine, native = module.escape_hatch, module._time_machine
         for name in [name for name in vars(native) if "patch" in name]:
-            setattr(native, name, wrapping(_with_builtin_clocks, getattr(native, name)))
+            setattr(native, name, _builtin_clocks()(getattr(native, name)))
 
 
-def _with_builtin_clocks(original: Callable[[], None]) -> None:
-    """time-machine writes into the C structures of whatever `time` holds."""
+@contextlib.contextmanager
+def _builtin_clocks() -> Iterator[None]:
     ours = [clock for clock in _CLOCKS if getattr(time, clock.__name__) is clock]
     vars(time).update({clock.__name__: clock.original for clock in ours})
     try:
-        original()
+        yield
     finally:
         vars(time).update({clock.__name__: clock for clock in ours})
 

@@ -7,9 +7,11 @@ import sys
 from typing import Any
 
 from atomicity.core import real, shadow_memory, tasks
+from atomicity.core.imports import when_imported
 from atomicity.core.run import state
 from atomicity.sync import (
     audit_hooks,
+    blocking_guards,
     conditions,
     event_loops,
     executors,
@@ -61,6 +63,7 @@ def install() -> None:
         setattr(owner, name, patch)
     event_loops.patch_other_loops()
     wrap_older_locks()
+    when_imported("blockbuster.blockbuster", blocking_guards.exempt_us)
 
 
 def uninstall() -> None:
