@@ -19,6 +19,7 @@ FIGURES = {
     "cpython": ("benchmarks.md", ["cpython_tests.py"]),
     "linter": ("linter.md", ["linter.py", "precision.py"]),
     "editor": ("editors.md", ["editor.py"]),
+    "mama": ("mama.md", ["parallelism.py"]),
     "colorama": ("colorama.md", ["exit_policy.py"]),
     "janus": ("janus.md", ["janus.py"]),
     "witnesses": ("witnesses.md", ["schedules.py"]),
