@@ -102,6 +102,47 @@ SUITES = {
         ),
         ("numpy", "cloudpickle", "pytest-asyncio"),
     ),
+    # Those of the first contact that docs/benchmarks.md reports.
+    "pykka": Suite("pykka==4.5.0", needs=("pykka==4.5.0", "pytest-mock")),
+    "dogpile.cache": Suite(
+        "dogpile.cache==1.5.0",
+        (
+            "tests/test_lock.py",
+            "tests/test_backgrounding.py",
+            "tests/util/test_nameregistry.py",
+            "-k",
+            "not ConcurrencyTest or test_quick",
+            "-W",
+            "ignore::pytest.PytestUnknownMarkWarning",
+        ),
+        ("decorator", "stevedore", "mako"),
+    ),
+    "apscheduler": Suite(
+        "apscheduler==3.11.3",
+        (
+            "tests/test_schedulers.py",
+            "tests/test_executors.py",
+            "-k",
+            "Background or Blocking or threadpool or AsyncIO",
+        ),
+        ("apscheduler==3.11.3", "pytest-mock", "pytz", "anyio", "pytest-timeout", "tornado"),
+    ),
+    "persist-queue": Suite(
+        "persist-queue==1.1.0",
+        (
+            "persistqueue/tests/test_queue.py",
+            "persistqueue/tests/test_sqlqueue.py",
+            "-k",
+            "thread or multiple",
+        ),
+        ("msgpack", "cbor2"),
+    ),
+    "asgiref": Suite(
+        "asgiref==3.14.0",
+        ("tests/test_sync.py", "tests/test_local.py", "tests/test_sync_contextvars.py"),
+        ("pytest-asyncio",),
+    ),
+    "huey": Suite("huey==3.5.4", ("huey/tests/test_consumer.py", "huey/tests/test_asyncio.py")),
 }
 
 

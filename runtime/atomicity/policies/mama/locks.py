@@ -69,9 +69,11 @@ class Holder:
 
 class Grant:
     __slots__ = (
-        "awaits_write", "downgraded", "first_site", "holder", "holds", "modes", "phase", "read_first", "site",
-        "sleeps", "stores", "uses", "wrote_last",
+        "awaits_write", "counted_since", "downgraded", "first_site", "holder", "holds", "modes", "phase",
+        "read_first", "site", "sleeps", "stores", "uses", "wrote_last",
     )  # fmt: skip
+
+    counted_since: float  # when `uses` was last 0
 
     def __init__(self, holder: Holder, site: Site, reads: bool, stores: int) -> None:
         """The caller goes on to `note_use`."""

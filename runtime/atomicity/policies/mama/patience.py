@@ -23,8 +23,10 @@ _RAISING = Limits(blocked=2, polling=2, sleeping=8, looping=8, at_most=40)
 _GRACE = 0.2
 # A holder that keeps updating a variable keeps it this long, or tasks would do little but change places.
 _TENURE = 0.04
-# Where a lock has stalled, so many uses of each grant stay off the fast path, so that `Grant.site` is exact.
-_EXACT_USES = 32
+# Where a lock has stalled, its uses stay off the fast path, so that `Grant.site` is exact. A grant that is
+# used this often within so many seconds is hot: there the slow path would be most of the work.
+_HOT_USES = 64
+_HOT_SECONDS = 0.002
 
 
 class Patience:
@@ -50,7 +52,7 @@ class Patience:
 
     def is_overdue(self, request: Request, grant: Grant) -> bool:
         if grant.site in self.known or grant.holder.stalled:
-            return grant.uses < _EXACT_USES or self._watch(request, grant).waited >= _TENURE * self.seconds
+            return grant.uses < _HOT_USES or self._watch(request, grant).waited >= _TENURE * self.seconds
         return request.waited >= self.seconds
 
     def may_skip(self, lock: Lock, grant: Grant) -> bool:
@@ -58,8 +60,11 @@ class Patience:
         if not lock.has_stalled and grant.site in self.known:
             lock.has_stalled = True
             grant.holder.task.refresh()
-        grant.uses += lock.has_stalled
-        if lock.has_stalled and grant.uses < _EXACT_USES:
+        if lock.has_stalled and grant.uses < _HOT_USES:
+            now = real.monotonic()
+            if not grant.uses or now - grant.counted_since > _HOT_SECONDS:
+                grant.uses, grant.counted_since = 0, now
+            grant.uses += 1
             return False
         return not any(grant in each.blockers and self.is_overdue(each, grant) for each in lock.queue)
 
@@ -134,7 +139,7 @@ class Patience:
         """The cases in which waiting would gain nothing."""
         holder, strict = grant.holder, self.is_strict(request, grant)
         known = None if strict else self.known.get(grant.site)
-        if known and (request.lock.has_stalled and grant.uses < _EXACT_USES or grant.has_moved_on):
+        if known and (request.lock.has_stalled and grant.uses < _HOT_USES or grant.has_moved_on):
             # Only the rest of a statement that stores is waited for, or the update would be lost.
             if not ((grant.wrote_last or grant.site.intends_write) and is_in_probe(grant)):
                 return known
@@ -209,9 +214,12 @@ def is_in_probe(grant: Grant) -> bool:
     """Whether the holder may have been granted an access that it has yet to make."""
     task, request = grant.holder.task, grant.holder.request
     if request is not None:
-        return request.granted
-    frame = running_frame(task)
-    return task.waiting is None and frame is not None and user_frame(frame) is not frame
+        return request.granted and request.site is grant.site
+    frame = running_frame(task) if task.waiting is None else None
+    if frame is None or (own := user_frame(frame)) is frame:
+        return False
+    site = grant.site
+    return own.f_code.co_filename == site.path and site.line <= (own.f_lineno or 0) <= site.end_line
 
 
 def stack_of(grant: Grant) -> Stack | None:
