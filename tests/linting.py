@@ -9,9 +9,9 @@ from atomicity_rules.source.engine import SourceChecker
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "rules"
 
 
-def checker_for(root, use_cache=False, jobs=1, **settings):
+def checker_for(root, use_cache=False, jobs=1, verifies=True, **settings):
     settings = Settings(root=root, cache_dir=root / ".cache", **settings)
-    return SourceChecker(settings, use_cache=use_cache, jobs=jobs)
+    return SourceChecker(settings, use_cache=use_cache, jobs=jobs, verifies=verifies)
 
 
 def write(root, files):

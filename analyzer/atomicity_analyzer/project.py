@@ -55,15 +55,22 @@ class Project:
             self.resolver = Resolver(list(self.modules.values()))
             self._refresh([f for module in self.modules.values() for f in module.functions.values()])
 
-    def replace(self, module: Module) -> None:
-        """Take new facts for a file. If only the insides of functions changed, most work is kept."""
-        old = self.modules.get(module.path)
-        change = patch(old, module, self.resolver) if old else None
-        if change is None:
-            self.modules = dict(sorted({**self.modules, module.path: module}.items()))
-            self._link()
-            return
-        for function in change.removed:
+    def replace(self, modules: Sequence[Module]) -> None:
+        """Take new facts for some files. If only the insides of functions changed, most work is kept."""
+        stale: list[Function] = []
+        removed: set[Function] = set()
+        for position, module in enumerate(modules):
+            old = self.modules.get(module.path)
+            change = patch(old, module, self.resolver) if old else None
+            if change is None:
+                self.modules = dict(
+                    sorted({**self.modules, **{m.path: m for m in modules[position:]}}.items())
+                )
+                self._link()
+                return
+            stale += change.stale
+            removed |= change.removed
+        for function in removed:
             tables: tuple[dict[Function, Any], ...] = (
                 self.bodies,
                 self.summaries,
@@ -73,7 +80,7 @@ class Project:
             for table in (*tables, *self._matches.values()):
                 table.pop(function, None)
         with room_to_recurse():
-            self._refresh([function for function in change.stale if function not in change.removed])
+            self._refresh([function for function in dict.fromkeys(stale) if function not in removed])
 
     def remove(self, path: str) -> None:
         if self.modules.pop(path, None):

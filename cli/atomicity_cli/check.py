@@ -2,12 +2,11 @@
 
 import argparse
 import os
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 from atomicity_cli.diff import Diff, add_diff_option
-from atomicity_cli.fixing import add_fix_options, offer_fixes, require_fix, shown, tell_fixed
+from atomicity_cli.fixing import add_fix_options, fix, offer_fixes, print_patch, require_fix
 from atomicity_cli.git import change_since
 from atomicity_cli.options import add_gate_options, add_output_options, emit, judge, settings_from, tell
 from atomicity_cli.progress import progress_bar
@@ -15,13 +14,9 @@ from atomicity_report.baseline import read_baseline
 from atomicity_report.files import common_folder
 from atomicity_report.model import Report, UserError
 from atomicity_rules.discovery import discover
-from atomicity_rules.fixes import apply_fixes
 from atomicity_rules.review import apply_baseline, out_of_reach, sift
-from atomicity_rules.settings import MODES, Settings, find_root, is_root
+from atomicity_rules.settings import MODES, find_root, is_root
 from atomicity_rules.source.engine import SourceChecker
-
-# A fix can uncover or overlap another, so fixing repeats; this bounds fixes that undo each other.
-_FIX_ROUNDS = 10
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -65,38 +60,21 @@ def run(args: argparse.Namespace) -> int:
     change = None if args.diff is None else change_since(args.diff, settings.root, paths)
     report = check()
     # A checker keeps the last facts of a file that stops parsing, so the past gets one of its own.
-    diff = Diff(change, found.files, paths, new_checker(), settings) if change else None
+    diff = Diff(change, found.files, paths, new_checker(verifies=False), settings) if change else None
 
     def narrow(report: Report) -> Report:
         return diff.brought(report) if diff else report
 
-    if args.fix:
+    if args.fix or args.patch:
         accepted = settings.derive({"baseline": ""}) if args.write_baseline else settings
-        report = _fix(report, check, lambda r: narrow(apply_baseline(r, accepted)), args, settings)
+        outcome = fix(narrow(apply_baseline(report, accepted)), args, settings)
+        if args.patch:
+            return print_patch(outcome, report)
+        report = check() if outcome.fixed else report
     report = narrow(judge(report, args, settings))
     status = emit(report, args, settings)
     offer_fixes(report, args, settings)
     return status
-
-
-def _fix(
-    report: Report,
-    check: Callable[[], Report],
-    choose: Callable[[Report], Report],
-    args: argparse.Namespace,
-    settings: Settings,
-) -> Report:
-    fixed = 0
-    files: set[str] = set()
-    for _ in range(_FIX_ROUNDS):
-        outcome = apply_fixes(shown(choose(report), settings), settings.root, unsafe=args.unsafe_fixes)
-        if not outcome.fixed:
-            break
-        fixed += len(outcome.fixed)
-        files.update(outcome.before)
-        report = check()
-    tell_fixed(fixed, len(files), outcome.refused)
-    return report
 
 
 def _start(paths: list[Path]) -> Path:

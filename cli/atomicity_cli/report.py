@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from atomicity_cli.diff import Diff, add_diff_option
-from atomicity_cli.fixing import add_fix_options, offer_fixes, require_fix, shown, tell_fixed
+from atomicity_cli.fixing import add_fix_options, fix, offer_fixes, print_patch, require_fix
 from atomicity_cli.git import change_since
 from atomicity_cli.options import add_gate_options, add_output_options, emit, judge, settings_from, tell
 from atomicity_report.files import Sources
@@ -13,7 +13,6 @@ from atomicity_report.merge import merge
 from atomicity_report.model import Report
 from atomicity_report.storage import read_report
 from atomicity_rules.discovery import discover
-from atomicity_rules.fixes import apply_fixes
 from atomicity_rules.review import sift
 from atomicity_rules.settings import Settings
 from atomicity_rules.tracking import follower
@@ -34,6 +33,8 @@ def run(args: argparse.Namespace) -> int:
     report = judge(sift(merged, settings, unused=False), args, settings)
     if args.diff is not None:
         report = _diff(args.diff, report, settings).brought(report)
+    if args.patch:
+        return print_patch(fix(report, args, settings), report)
     if args.fix:
         report = _fix(report, args, settings)
     status = emit(report, args, settings)
@@ -48,13 +49,12 @@ def _diff(ref: str, report: Report, settings: Settings) -> Diff:
     mode = next((mode for mode in report.scope.modes if mode != "detect"), settings.mode)
     settings = settings.derive({"mode": mode}, "the report")
     files = discover([settings.root], settings).files
-    return Diff(change, files, [settings.root], SourceChecker(settings, use_cache=True, jobs=1), settings)
+    return Diff(change, files, [settings.root], SourceChecker(settings, verifies=False), settings)
 
 
 def _fix(report: Report, args: argparse.Namespace, settings: Settings) -> Report:
     """The report without what was fixed, and with the rest at the lines where the fixes left it."""
-    outcome = apply_fixes(shown(report, settings), settings.root, unsafe=args.unsafe_fixes)
-    tell_fixed(len(outcome.fixed), len(outcome.before), outcome.refused)
+    outcome = fix(report, args, settings)
     if outcome.fixed:
         tell("run the tests again to confirm the fixes")
     follow = follower(Sources(settings.root, outcome.before), Sources(settings.root))

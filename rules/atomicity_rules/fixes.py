@@ -4,7 +4,7 @@ import ast
 import os
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -26,16 +26,32 @@ class _Refused(Exception):
 class Outcome:
     fixed: list[Finding] = field(default_factory=list)
     refused: list[tuple[Finding, str]] = field(default_factory=list)
-    # The former text of each file that was written.
+    # The text of each file that changes.
     before: dict[str, str] = field(default_factory=dict)
+    after: dict[str, str] = field(default_factory=dict)
+    encodings: dict[str, str] = field(default_factory=dict)
 
 
 def is_fixable(finding: Finding, unsafe: bool) -> bool:
     return finding.fix is not None and bool(finding.fix.edits) and (unsafe or not finding.fix.unsafe)
 
 
-def apply_fixes(findings: Iterable[Finding], root: Path, *, unsafe: bool) -> Outcome:
+def apply_fixes(findings: Iterable[Finding], root: Path, *, unsafe: bool, write: bool = True) -> Outcome:
     """Of two fixes that overlap only the first is applied; checking again offers the other anew."""
+    outcome, files = _plan(findings, lambda name: _read(name, root), unsafe)
+    for name, text in outcome.after.items() if write else ():
+        write_atomically(root / name, files[name].encode(text))
+    return outcome
+
+
+def plan_fixes(findings: Iterable[Finding], texts: Mapping[str, str]) -> Outcome:
+    """What all the fixes, unsafe ones too, would make of these texts."""
+    return _plan(findings, lambda name: _File(name, texts[name], "utf-8"), True)[0]
+
+
+def _plan(
+    findings: Iterable[Finding], load: "Callable[[str], _File]", unsafe: bool
+) -> "tuple[Outcome, dict[str, _File]]":
     outcome = Outcome()
     files: dict[str, _File] = {}
     for finding in findings:
@@ -45,7 +61,7 @@ def apply_fixes(findings: Iterable[Finding], root: Path, *, unsafe: bool) -> Out
             planned: dict[str, list[_Change]] = {}
             for edit in finding.fix.edits:
                 if edit.path not in files:
-                    files[edit.path] = _File(edit.path, root)
+                    files[edit.path] = load(edit.path)
                 planned.setdefault(edit.path, []).append(files[edit.path].locate(edit))
             accepted = {
                 path: files[path].with_changes(changes, is_release(finding))
@@ -59,30 +75,36 @@ def apply_fixes(findings: Iterable[Finding], root: Path, *, unsafe: bool) -> Out
         outcome.fixed.append(finding)
     for file in files.values():
         if file.changes:
-            write_atomically(file.path, file.encode(file.changed_text(file.changes)))
-            outcome.before[file.name] = file.text
-    return outcome
+            outcome.before[file.name], outcome.after[file.name] = file.text, file.changed_text(file.changes)
+            outcome.encodings[file.name] = file.encoding
+    return outcome, files
+
+
+def _read(name: str, root: Path) -> "_File":
+    path = root / name
+    # A report may come from anywhere, and must not edit the rest of the machine.
+    if not Path(os.path.realpath(path)).is_relative_to(root.resolve()):
+        raise _Refused(f"{name} is outside the project")
+    try:
+        data = path.read_bytes()
+        encoding = encoding_of(data)
+        file = _File(name, data.decode(encoding, "surrogateescape"), encoding)
+    except (OSError, ValueError) as error:
+        raise _Refused(f"{name} cannot be read: {getattr(error, 'strerror', error)}") from None
+    if not os.access(path, os.W_OK):
+        raise _Refused(f"{name} is read-only")
+    if file.encode(file.text) != data:
+        raise _Refused(f"{name} would not keep its bytes in {encoding}")
+    return file
 
 
 class _File:
-    def __init__(self, name: str, root: Path) -> None:
+    def __init__(self, name: str, text: str, encoding: str) -> None:
         self.name = name
-        self.path = root / name
+        self.text = text
         self.changes: list[_Change] = []
-        # A report may come from anywhere, and must not edit the rest of the machine.
-        if not Path(os.path.realpath(self.path)).is_relative_to(root.resolve()):
-            raise _Refused(f"{name} is outside the project")
-        try:
-            data = self.path.read_bytes()
-            self._encoding = encoding_of(data)
-            self.text = data.decode(self._encoding, "surrogateescape")
-        except (OSError, ValueError) as error:
-            raise _Refused(f"{name} cannot be read: {getattr(error, 'strerror', error)}") from None
-        if not os.access(self.path, os.W_OK):
-            raise _Refused(f"{name} is read-only")
-        if self.encode(self.text) != data:
-            raise _Refused(f"{name} would not keep its bytes in {self._encoding}")
-        self._lines = _LINE.findall(self.text)
+        self.encoding = encoding
+        self._lines = _LINE.findall(text)
 
     def locate(self, edit: Edit) -> _Change:
         line = self._line(edit.line)
@@ -125,9 +147,9 @@ class _File:
 
     def encode(self, text: str) -> bytes:
         try:
-            return text.encode(self._encoding, "surrogateescape")
+            return text.encode(self.encoding, "surrogateescape")
         except UnicodeError:
-            raise _Refused(f"the new text cannot be written in {self._encoding}") from None
+            raise _Refused(f"the new text cannot be written in {self.encoding}") from None
 
     def _line(self, number: int) -> str:
         if not 1 <= number <= len(self._lines) + 1:

@@ -37,13 +37,14 @@ class Features:
 
     def code_actions(self, name: str, selection: types.Range) -> list[types.CodeAction]:
         actions = []
+        selected = []
         for finding in self.project.findings.get(name, ()):
             first, last = finding.region or (finding.line, finding.line)
-            if (
-                min(first, finding.line) - 1 > selection.end.line
-                or max(last, finding.line) <= selection.start.line
+            if min(first, finding.line) - 1 <= selection.end.line and selection.start.line < max(
+                last, finding.line
             ):
-                continue
+                selected.append(finding)
+        for finding in self.project.verified(selected):
             fix = finding.fix
             if fix and fix.edits and all(map(self._is_fresh, fix.edits)):
                 preferred = fix.verified or not fix.unsafe

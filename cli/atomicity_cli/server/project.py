@@ -28,7 +28,7 @@ class Project:
         """Unless the folder is `whole`ly a project, only its open files are read, and nothing is cached."""
         self.root = root
         self.settings: Settings = default_settings(root)
-        self.checker = SourceChecker(self.settings, use_cache=whole, jobs=1)
+        self.checker = SourceChecker(self.settings, use_cache=whole, jobs=1, verifies=False)
         # The text as the user sees it, and as it was when it last parsed.
         self.typed = Sources(root)
         self.parsed = Sources(root)
@@ -77,6 +77,10 @@ class Project:
         self._review()
         return True
 
+    def verified(self, findings: list[Finding]) -> list[Finding]:
+        """Edits are checked when they are asked for, since that would slow every key stroke."""
+        return self.checker.verify(findings, self._raw.findings)
+
     def warm_up(self) -> None:
         """Do now, while the user reads, the work that a check from the cache left for the first edit."""
         if not self._is_warm:
@@ -118,7 +122,7 @@ class Project:
             self.errors["settings"] = str(error)
             return
         if replace(settings, inlay_hints=[]) != replace(self.settings, inlay_hints=[]):
-            self.checker = SourceChecker(settings, use_cache=self._whole, jobs=1)
+            self.checker = SourceChecker(settings, use_cache=self._whole, jobs=1, verifies=False)
             self._is_checked = False
         self.settings = settings
 

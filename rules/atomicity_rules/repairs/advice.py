@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from atomicity_analyzer.facts import Class, Function, Module, Op
+from atomicity_analyzer.facts import Class, Function, Module
 from atomicity_analyzer.linking.objects import Access, Lock
 from atomicity_analyzer.refs import show
 from atomicity_report.model import Fix
+from atomicity_rules.repairs import obstacles
 from atomicity_rules.repairs.editing import Source, source_of
 from atomicity_rules.source.wording import lines, where
 
@@ -21,18 +22,33 @@ def source(project: Project, function: Function) -> Source:
 
 def hold_a_lock(project: Project, access: Access, region: tuple[int, int], otherwise: str = "") -> Fix:
     """Advice to hold the variable's usual lock over a region, or its owner's only one."""
-    lock, precedent = _lock_for(project, access)
-    tail = f", or {otherwise}" if otherwise else ""
-    if lock is None:
+    function, (lock, precedent) = access.function, _lock_for(project, access)
+    spelling = _spell(project, lock, access) if lock else ""
+    name = f"`{spelling or lock}`" if lock else "one lock"
+    if hang := obstacles.deadlock(project, function, lock, region):
+        instead = otherwise or _without_holding(region)
         return Fix(
-            f"hold one lock over {lines(*region)}, and wherever else `{access.variable}` changes{tail}"
+            f"{instead}; {name if lock else 'a lock'} must not be held over {lines(*region)}, since {hang}"
         )
-    spelling = _spell(project, lock, access)
-    message = f"hold `{spelling or lock}` over {lines(*region)}{precedent}{tail}"
-    if not spelling or _may_deadlock(project, access.function, lock, region):
+    elsewhere = precedent if lock else f", and wherever else `{access.variable}` changes"
+    message = f"hold {name} over {lines(*region)}{elsewhere}{f', or {otherwise}' if otherwise else ''}"
+    if unseen := obstacles.unseen_call(project, function, region):
+        return Fix(
+            f"{message}; but {unseen}, whose code is out of sight, "
+            "so make sure that it neither waits nor takes that lock"
+        )
+    if lock is None or not spelling:
         return Fix(message)
-    edits = source(project, access.function).wrap(*region, spelling)
+    if doubt := obstacles.doubt(project, function, lock):
+        return Fix(f"{message}; no edit is offered, because {doubt}")
+    edits = source(project, function).wrap(*region, spelling)
     return Fix(message, edits, unsafe=bool(edits))
+
+
+def _without_holding(region: tuple[int, int]) -> str:
+    if region[0] == region[1]:
+        return "do this step where the lock can be held"
+    return f"move what must be atomic together, or read it anew on line {region[1]} and check it again"
 
 
 def _lock_for(project: Project, access: Access) -> tuple[Lock | None, str]:
@@ -81,22 +97,3 @@ def _spell(project: Project, lock: Lock, access: Access) -> str:
                 if usable and home.owner in project.resolver.classes.lineage(found.of):
                     return f"{show(holder)}.{home.name}"
     return ""
-
-
-def _may_deadlock(project: Project, function: Function, lock: Lock, region: tuple[int, int]) -> bool:
-    """Whether the lock is replaced here, or the region waits, takes a lock or would take this one twice."""
-    if any(event.op is Op.STORE and event.ref[-1] == lock.variable.name for event in function.events):
-        return True
-    for sync in project.summaries[function].syncs:
-        if region[0] <= sync.event.line <= region[1] and sync.action in ("wait", "acquire"):
-            if sync.lock != lock or lock.kind != "rlock":
-                return True
-    pending, seen = [function], {function}
-    for callee in pending if lock.kind != "rlock" else ():
-        for caller, call in project.callers.of.get(callee, ()):
-            if any(hold.lock == lock for hold in project.bodies[caller].holds.get(call.event.index, ())):
-                return True
-            if caller not in seen and len(seen) < 200:
-                seen.add(caller)
-                pending.append(caller)
-    return False

@@ -78,6 +78,20 @@ class Source:
     def append(self, line: int, text: str) -> Edit:
         return self.insert(line, len(self.line(line)) + 1, text)
 
+    def segment(self, node: ast.expr) -> str:
+        lines = self.lines[node.lineno - 1 : node.end_lineno]
+        lines[-1] = lines[-1][: node.end_col_offset]
+        return "\n".join(lines)[node.col_offset :]
+
+    def replace_node(self, node: ast.expr | ast.stmt, text: str) -> Edit:
+        end = node.end_lineno or node.lineno, (node.end_col_offset or 0) + 1
+        return self.replace(node.lineno, node.col_offset + 1, *end, text)
+
+    def has_comment(self, first: int, last: int) -> bool:
+        """Whether a comment stands before the end of these lines, where an edit across them would lose it."""
+        tokens = STRING_OR_COMMENT.findall("\n".join(self.lines[first - 1 : last - 1]))
+        return any(token[0] == "#" for token in tokens)
+
     def above(self, statement: ast.stmt, text: str) -> Edit:
         """A line of its own, above a statement that starts its line."""
         return self.insert(statement.lineno, 1, f"{self.margin(statement.lineno)}{text}\n")

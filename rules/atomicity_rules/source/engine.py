@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from atomicity_analyzer.cache import Cache, code_version, digest
 from atomicity_analyzer.text import MAX_BYTES, SourceError, decode, normalize
 from atomicity_report.files import common_folder, project_path
-from atomicity_report.model import Report, Scope
+from atomicity_report.model import Finding, Report, Scope
 from atomicity_report.storage import from_data, to_data
 from atomicity_rules.settings import Settings
 
@@ -20,12 +20,13 @@ if TYPE_CHECKING:
     from atomicity_analyzer.outline import FunctionOutline, Guarding
     from atomicity_analyzer.project import Project
 
-# With more changed files than this, linking everything once beats patching each.
-_MAX_PATCHES = 3
-
 
 class SourceChecker:
-    def __init__(self, settings: Settings, *, use_cache: bool = True, jobs: int = 1) -> None:
+    def __init__(
+        self, settings: Settings, *, use_cache: bool = True, jobs: int = 1, verifies: bool = True
+    ) -> None:
+        """Unless it `verifies` them, the edits in its reports are for `verify` to confirm."""
+        self._verifies = verifies
         self._settings = settings
         self._use_cache = use_cache
         self._jobs = jobs
@@ -58,6 +59,8 @@ class SourceChecker:
         with _collecting_rarely():
             project = self._synchronize(progress)
             report = self._judge(project)
+            if self._verifies:
+                report.findings = self.verify(report.findings, report.findings)
         if (
             cache.enabled
             and not self._buffers
@@ -81,6 +84,28 @@ class SourceChecker:
             self._read(name)
         with _collecting_rarely():
             return self._judge(self._synchronize(None))
+
+    def verify(self, chosen: Sequence[Finding], findings: Sequence[Finding]) -> list[Finding]:
+        """Some of the findings, each with its edit only if the source is better for that edit."""
+        from atomicity_rules.repairs.verifying import needs_verifying, verified
+
+        if not any(map(needs_verifying, chosen)):
+            return list(chosen)
+        paths = {module.label: path for path, module in self.project().modules.items()}
+        wanted = self._wanted
+
+        def recheck(texts: Mapping[str, str]) -> list[Finding]:
+            # The next synchronization finds these files changed, and brings back their real facts.
+            self._wanted = wanted | {paths[label]: text for label, text in texts.items()}
+            try:
+                return self._judge(self._synchronize(None)).findings
+            finally:
+                self._wanted = wanted
+
+        with _collecting_rarely():
+            return verified(
+                chosen, findings, {label: self._texts[path] for label, path in paths.items()}, recheck
+            )
 
     def warm_up(self) -> None:
         """Do the work that a cached `check` skipped, so that the first edit is as quick as any."""
@@ -145,6 +170,7 @@ class SourceChecker:
             settings.single_threaded,
             settings.mama_write_intent,
             self._rule_options(),
+            self._verifies,
             self._problems,
         )
         parts = [code_version(Path(__file__).parent.parent), ascii(options).encode()]
@@ -186,7 +212,7 @@ class SourceChecker:
                 module.label = project_path(Path(path), self._settings.root)
                 self._problems.pop(path, None)
         project, settings = self._project, self._settings
-        if project is None or gone or len(fresh) > _MAX_PATCHES:
+        if project is None or gone:
             kept = {path: m for path, m in project.modules.items() if path not in gone} if project else {}
             project = Project(
                 (kept | fresh).values(),
@@ -196,9 +222,8 @@ class SourceChecker:
                 settings.mama_write_intent,
                 self._rule_options(),
             )
-        else:
-            for module in fresh.values():
-                project.replace(module)
+        elif fresh:
+            project.replace(list(fresh.values()))
         self._project = project
         return project
 

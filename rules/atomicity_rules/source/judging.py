@@ -9,8 +9,9 @@ from typing import Any
 from atomicity_analyzer.project import Project
 from atomicity_analyzer.syntax.parse import room_to_recurse
 from atomicity_report.files import project_path
-from atomicity_report.model import SEVERITIES, Finding
+from atomicity_report.model import SEVERITIES, Finding, Fix
 from atomicity_rules.catalog import all_rules
+from atomicity_rules.repairs.idioms import idiom_for
 
 # Where several of these describe the same lines, the first says best what is wrong.
 _RACES = (
@@ -44,7 +45,7 @@ def judge(project: Project, mode: str, root: Path) -> tuple[list[Finding], list[
     if not project.options.get("warn-in-tests"):
         findings = [_in_support_code(project, finding) for finding in findings]
     distinct = sorted(_root_causes(findings), key=lambda f: (f.path, f.line, f.column, f.rule))
-    return [_from_root(finding, root) for finding in distinct], failures
+    return [_from_root(_best_repair(project, finding), root) for finding in distinct], failures
 
 
 def _in_support_code(project: Project, finding: Finding) -> Finding:
@@ -56,6 +57,15 @@ def _in_support_code(project: Project, finding: Finding) -> Finding:
         return finding
     doubt = "only a note: it is in a test or an example, and `warn-in-tests` is off"
     return replace(finding, severity="note", notes=(*finding.notes, doubt))
+
+
+def _best_repair(project: Project, finding: Finding) -> Finding:
+    """A repair without a lock is preferred. A race that is only a note gets no edit."""
+    if finding.severity != "note":
+        return replace(finding, fix=idiom_for(project, finding) or finding.fix)
+    if finding.fix and all_rules()[finding.rule].family in ("atomicity", "locks"):
+        return replace(finding, fix=Fix(finding.fix.message))
+    return finding
 
 
 def _root_causes(findings: list[Finding]) -> list[Finding]:

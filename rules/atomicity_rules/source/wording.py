@@ -83,7 +83,7 @@ def finding(
         notes[:0] = map("{}: {}".format, ("one role", "the other"), reason.roles)
         notes[:0] = [f"shared: {reason}"] if reason.text else []
         if reason.doubt and severity != "note":
-            severity, fix = "note", fix and Fix(fix.message)
+            severity = "note"
             notes.append(f"only a note: {reason.doubt}")
     others = {(p.path, p.line, p.column): p for p in reversed(list(related))}
     others.pop((at.path, at.line, at.column), None)
