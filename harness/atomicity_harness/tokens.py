@@ -6,6 +6,7 @@ import base64
 import json
 import zlib
 from dataclasses import astuple, dataclass, field
+from typing import Any, NamedTuple
 
 from atomicity_model.schedule import Switch
 from atomicity_report.model import UserError
@@ -17,6 +18,16 @@ _COMMON = (
     b'"mama" "deadlock","exception","AssertionError at test_ "0.t2" "0.j1","0.w2" '
     b'tests/test_.py::test_",1,""]],"detect",[],'
 )
+
+
+class Derivation(NamedTuple):
+    """The calls of a test that the audit derived. It names them, and holds no code."""
+
+    # Each is a test, a site and a visit: the first call, the `others` that overlap it, and the later ones.
+    moments: tuple[tuple[str, str, int], ...]
+    others: int
+    horizon: int
+    is_reversed: bool
 
 
 @dataclass(frozen=True)
@@ -35,10 +46,12 @@ class Token:
     # What pytest was given to collect, if other tests ran before this one.
     arguments: tuple[str, ...] = ()
     keeps_real_time: bool = False
+    derivation: Derivation | None = None
 
     def __str__(self) -> str:
+        fields = astuple(self)[: None if self.derivation else -1]
         packer = zlib.compressobj(9, zdict=_COMMON)
-        data = packer.compress(json.dumps(astuple(self), separators=(",", ":")).encode()) + packer.flush()
+        data = packer.compress(json.dumps(fields, separators=(",", ":")).encode()) + packer.flush()
         return f"{_VERSION}.{base64.urlsafe_b64encode(data).decode().rstrip('=')}"
 
 
@@ -51,18 +64,29 @@ def read_token(text: str) -> Token:
         data = unpacker.decompress(base64.urlsafe_b64decode(body + "=="), _LARGEST)
         if version != _VERSION or not unpacker.eof:
             raise ValueError
-        test, switches, failure, files, tolerated, mode, sources, overrides, threads, arguments, real = (
-            json.loads(data)
-        )
+        fields = json.loads(data)
+        derivation = _derivation(*fields.pop()) if len(fields) == 12 else None
+        test, switches, failure, files, tolerated, mode, sources, overrides, threads, arguments, real = fields
         words = [test, mode, *failure, *files, *files.values(), *tolerated, *sources, *overrides, *arguments]
         shapes = {tuple(map(type, switch)) for switch in switches} - {(str, str, int, str)}
         if shapes or len(failure) != 2 or type(threads) is not int or {*map(type, words)} != {str}:
             raise ValueError
-    except (ValueError, TypeError, AttributeError, RecursionError, zlib.error):
+    except (ValueError, TypeError, AttributeError, LookupError, RecursionError, zlib.error):
         raise UserError(
             "the replay token is damaged or incomplete; copy the whole of it from the finding"
         ) from None
     return Token(
         test, tuple(Switch(*switch) for switch in switches), tuple(failure), files, tuple(tolerated), mode,
-        tuple(sources), tuple(overrides), threads, tuple(arguments), bool(real),
+        tuple(sources), tuple(overrides), threads, tuple(arguments), bool(real), derivation,
     )  # fmt: skip
+
+
+def _derivation(moments: Any, others: Any, horizon: Any, is_reversed: Any) -> Derivation:
+    shapes = {tuple(map(type, moment)) for moment in moments}
+    if (
+        shapes != {(str, str, int)}
+        or {type(others), type(horizon)} != {int}
+        or not 0 <= others < min(len(moments), 3)
+    ):
+        raise ValueError
+    return Derivation(tuple(map(tuple, moments)), others, horizon, bool(is_reversed))

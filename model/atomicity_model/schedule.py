@@ -86,8 +86,9 @@ class Step:
     """A scheduling point. If its task is suspended here, `resumed` says when it went on and took the step."""
 
     __slots__ = (
-        "after", "detail", "group", "has_alternative", "holds", "is_whole", "location", "member", "number",
-        "operation", "resumed", "spins", "stack", "subject", "timer", "visit", "was_preempted", "writes",
+        "address", "after", "detail", "group", "has_alternative", "holds", "is_whole", "location", "member",
+        "number", "operation", "resumed", "spins", "stack", "subject", "timer", "visit", "was_preempted",
+        "writes",
     )  # fmt: skip
 
     member: ScheduledTask
@@ -110,6 +111,7 @@ class Step:
     # Only in a run that explains.
     stack: Stack | None
     detail: str
+    address: int  # the id of the object that holds the variable
 
 
 def conflicts(one: Step, other: Step) -> bool:

@@ -9,7 +9,7 @@ import pytest
 if TYPE_CHECKING:
     from pytest_atomicity.observing import Observing
 
-_SCHEDULING_OPTIONS = ("atomicity_explore", "atomicity_replay", "atomicity_threads")
+_SCHEDULING_OPTIONS = ("atomicity_explore", "atomicity_replay", "atomicity_threads", "atomicity_audit")
 _OBSERVING: pytest.StashKey[Observing] = pytest.StashKey()
 
 
@@ -39,6 +39,12 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     )
     group.addoption(
         "--atomicity-explore", metavar="N", help="run each threaded test under at most N controlled schedules"
+    )
+    group.addoption(
+        "--atomicity-audit",
+        action="store_true",
+        default=None,
+        help="after the tests, overlap the calls that they made, and report those that cannot safely overlap",
     )
     group.addoption("--atomicity-replay", metavar="TOKEN", help="repeat the schedule of a witness")
     group.addoption("--atomicity-threads", metavar="N", help="run the body of each ordinary test in N tasks")

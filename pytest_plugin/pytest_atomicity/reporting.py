@@ -183,5 +183,5 @@ def _blind_spots(stats: dict[str, Any]) -> Iterator[str]:
             "Nothing was instrumented but the test modules, so no other code was checked. "
             "Name it with --atomicity-source=NAME_OR_PATH."
         )
-    if not stats["threaded_tests"]:
+    if not stats["threaded_tests"] and not ("audit" in stats or "audit_replay" in stats):
         yield "No test used a second task (a thread or an executor's job), so no race was looked for."

@@ -17,7 +17,7 @@ from atomicity_report.model import SEVERITIES, Severity, UserError
 from atomicity_rules.patterns import matcher
 
 LEVELS = (*SEVERITIES, "never")
-_SECTIONS = ("mama", "colorama", "janus", "delay", "explore")
+_SECTIONS = ("mama", "colorama", "janus", "delay", "explore", "audit")
 
 
 @dataclass(frozen=True)
@@ -127,6 +127,15 @@ class Settings:
         float, 15.0, "Seconds that a schedule may stand still before it is inconclusive.", minimum=0.1
     )
     explore_fork: bool = _setting(bool, True, "Start each schedule from a fork, with fresh module state.")
+
+    audit_seconds: float | None = _setting(
+        float, None, "The audit's time budget: 10 times the suite's time or two minutes, if unset.", minimum=1
+    )
+    audit_schedules: int = _setting(
+        int, 24, "The schedules that a pair of calls gets in one round.", minimum=1
+    )
+    audit_write_tests: Path | None = _setting(Path, None, "A folder for a test of each finding of the audit.")
+    audit_cache: bool = _setting(bool, True, "Do not try a pair again while its code stays the same.")
 
     def flat(self) -> dict[str, object]:
         """Every setting by its key, as plain data: paths are absolute strings."""

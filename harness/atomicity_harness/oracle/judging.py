@@ -66,6 +66,20 @@ class Oracle:
                 self._sample(plan, order, 0)
         return [self._impossible[order] for order in orders if order in self._impossible]
 
+    def raising(self) -> frozenset[str]:
+        """The labels of the observations that are exceptions in some serial order."""
+        samples = [sample for same in self._samples.values() for sample in same]
+        return frozenset(
+            label for each in samples for label in each.names if each.leaves[label,] != "returns"
+        )
+
+    def telling(self, observed: Observed) -> tuple[str, ...]:
+        """For each serial order, the label of the first observation that differs from it."""
+        samples = (same[0] for order, same in self._samples.items() if set(order) == observed.tasks.keys())
+        return tuple(
+            {str(path[0]): None for each in samples for path in self._differences(observed, each)[:1]}
+        )
+
     def _judge(self, plan: Plan, observed: Observed) -> Failure | None:
         orders = list(itertools.islice(self._orders(observed), _MOST_ORDERS + 1))
         if self._is_explained(observed, orders) or len(orders) > _MOST_ORDERS:

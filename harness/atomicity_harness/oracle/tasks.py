@@ -13,6 +13,7 @@ from collections import defaultdict
 from collections.abc import Callable, Container
 from typing import Any
 
+from atomicity.core.shadow_memory import UNKNOWN, Shadow, shadows
 from atomicity.core.stacks import hide_frame
 from atomicity.core.tasks import Task
 from atomicity.instrument.loader import finder
@@ -65,7 +66,7 @@ class TaskResults:
         try:
             result = function(*arguments, **keywords)
             try:
-                observations.returned(key, task.name, result)
+                observations.returned(key, task.name, result, self._is_made_by_a_task(result))
             except Exception:  # another thread changes it as we look
                 observations.observed.is_comparable = False
             return result
@@ -78,6 +79,11 @@ class TaskResults:
             observations.task_ended(key)
             if dispatcher.slices != slices:
                 self._interrupted.append(code)
+
+    def _is_made_by_a_task(self, value: object) -> bool:
+        """An older object is shared state and no result."""
+        shadow = shadows.get(id(value), UNKNOWN)
+        return (shadow.creator if isinstance(shadow, Shadow) else shadow.task) in self._tasks
 
     def finish(self) -> Observed:
         observed = self._observations.finish()

@@ -18,6 +18,7 @@ import pytest
 
 from atomicity.schedule.forking import Snapshot
 from atomicity.schedule.plans import Outcome, Plan
+from atomicity.schedule.scheduler import Scheduler
 from atomicity.schedule.trial import Trial
 from atomicity_harness.oracle.tasks import TaskResults
 from atomicity_model.schedule import Failure
@@ -115,7 +116,9 @@ class Execution:
         if self._is_repeat or self.choose_plan is not None:
             self._cleanup.callback(random.setstate, random.getstate())
             random.seed(f"{self.settings.seed}/{item.nodeid}")
-        trial = Trial(self.plan, observing.session.test_paths, str(item.path), self.settings.explore_patience)
+        trial = Trial(
+            Scheduler(self.plan, observing.session.test_paths, str(item.path), self.settings.explore_patience)
+        )
         trial.scheduler.blocking.expects_tasks = self._is_repeat or self.choose_plan is not None
         trial.minds_exceptions = not _ignores_thread_exceptions()
         if self.settings.mode == "detect":

@@ -1,7 +1,8 @@
-"""`--atomicity-explore`, `--atomicity-replay` and `--atomicity-threads`."""
+"""The options under which tests are scheduled: explore, replay, threads and audit."""
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import pytest
@@ -25,6 +26,11 @@ def prepare(config: pytest.Config, options: Any) -> None:
         options.atomicity = options.atomicity or token.mode
         options.atomicity_source = options.atomicity_source or list(token.sources)
         options.atomicity_config = [*token.overrides, *options.atomicity_config]
+    if options.atomicity_audit or (token and token.derivation):
+        if not hasattr(os, "fork"):
+            raise UserError("the audit needs fork, which this system lacks")
+        if options.atomicity not in (None, "detect"):
+            raise UserError(f"the audit runs under detect, and not with --atomicity={options.atomicity}")
     if schedules or token:
         hooks.install()
         config.add_cleanup(hooks.uninstall)
@@ -35,7 +41,17 @@ def register(config: pytest.Config, observing: Observing) -> None:
     observing.reporting.summaries.append(summary.lines)
     if threads:
         config.pluginmanager.register(Copying(config, threads), "atomicity-threads")
-    if token is not None:
+    if token is None and config.option.atomicity_audit:
+        from atomicity_harness.audit.summary import lines
+        from pytest_atomicity.auditing.auditing import Auditing
+
+        observing.reporting.summaries.append(lines)
+        config.pluginmanager.register(Auditing(config, observing), "atomicity-audit")
+    if token is not None and token.derivation is not None:
+        from pytest_atomicity.auditing.replaying import ReplayingAudit
+
+        config.pluginmanager.register(ReplayingAudit(config, observing, token), "atomicity-replay")
+    elif token is not None:
         config.pluginmanager.register(Replaying(config, observing, token), "atomicity-replay")
     elif schedules:
         config.pluginmanager.register(Searching(config, observing, schedules, threads), "atomicity-explore")

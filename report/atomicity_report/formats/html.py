@@ -23,6 +23,7 @@ from atomicity_report.formats.view import (
     summary,
 )
 from atomicity_report.model import EVIDENCE, SEVERITIES, Finding, Fix, Place, Report
+from atomicity_report.thread_safety import CAVEAT, HEADINGS, table_of
 
 _CONTEXT = 2
 # A longer region is shown only around its ends and its marks.
@@ -57,6 +58,7 @@ def render(report: Report, view: View) -> str:
             [_finding(finding, number, view) for number, finding in enumerate(findings, 1)],
             tag("p", "No finding matches the filters.", id="nothing", hidden=""),
             _listing("Stale baseline entries", [describe_entry(entry) for entry in report.stale], "stale"),
+            _thread_safety(report),
             _files(findings, view),
         ),
         tag("script", Markup(script)),
@@ -91,6 +93,17 @@ def _filters(findings: list[Finding], shown: set[str]) -> Markup:
         choice("path", "file", sorted({finding.path for finding in findings})),
         tag("output", id="count"),
     )
+
+
+def _thread_safety(report: Report) -> Markup:
+    rows = [
+        tag("tr", [tag("td", cell) for cell in row.cells()], class_="member" if row.owner else None)
+        for row in table_of(report.stats)
+    ]
+    if not rows:
+        return Markup()
+    table = tag("table", tag("tr", [tag("th", heading) for heading in HEADINGS]), rows)
+    return tag("section", tag("h2", "Thread safety"), tag("p", CAVEAT), table, class_="safety")
 
 
 def _listing(title: str, lines: list[str], kind: str) -> Markup:

@@ -18,6 +18,8 @@ __tracebackhide__ = True  # for pytest: what is raised here is about the program
 
 # Real seconds for a wait to end once the test has deadlocked.
 _AFTERMATH = 0.5
+# A wait that only so long a limit ends is a hang, though virtual time would be through it at once.
+_FOR_EVER = 3600
 
 
 class Blocking:
@@ -32,6 +34,8 @@ class Blocking:
         control = self._control
         if wait.kind != "sleep" and wait.attempt(0):
             return True
+        if wait.kind != "sleep" and (wait.timeout or 0) >= _FOR_EVER:
+            wait.timeout = None
         dispatcher, timer = control.dispatcher, self._timer_for(thread, wait)
         location = location_of_call(BLOCK)
         with control.mutex:

@@ -6,7 +6,7 @@ but those that were preempted come last. Time passes only when nobody can run.
 
 from __future__ import annotations
 
-from atomicity.core.shadow_memory import Variable
+from atomicity.core.shadow_memory import Variable, object_of
 from atomicity.core.stacks import capture_stack
 from atomicity.schedule.clock import SECOND, VirtualTime
 from atomicity.schedule.locations import is_in_critical_code
@@ -129,6 +129,9 @@ class Dispatcher:
         timer = self.next_timer() if self.timed else None
         step.timer = timer.key if timer else ""
         step.stack, step.detail = capture_stack() if self._explains else None, ""
+        if self._explains:
+            is_access = type(step.subject) is Variable
+            step.address = id(object_of(step.subject.shadow)) if is_access else step.subject
         self.trace.append(step)
 
     def _count_poll(self, thread: ControlledThread, step: Step) -> int:

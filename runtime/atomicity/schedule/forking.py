@@ -36,7 +36,7 @@ _GRACE = 10.0
 _read, _write, _seek, _exit, _getpid = os.read, os.write, os.lseek, os._exit, os.getpid
 
 
-class _Child:
+class Child:
     """A process that this one has forked."""
 
     def __init__(self, pid: int, requests: int, replies: int) -> None:
@@ -68,7 +68,7 @@ class Snapshot:
 
     def __init__(self) -> None:
         self.is_child = False
-        self._server: _Child | None = None
+        self._server: Child | None = None
         # In the server and its children: the pipes from and to the parent.
         self._requests = self._replies = self._answerer = -1
 
@@ -134,7 +134,7 @@ class Snapshot:
             server.end()
             self._file.close()
 
-    def _fork(self) -> _Child | None:
+    def _fork(self) -> Child | None:
         descriptors: list[int] = []
         try:
             descriptors += os.pipe()
@@ -149,7 +149,7 @@ class Snapshot:
         requests_out, requests_in, replies_out, replies_in = descriptors
         if pid:
             _close(requests_out, replies_in)
-            return _Child(pid, requests_in, replies_out)
+            return Child(pid, requests_in, replies_out)
         _close(requests_in, replies_out, self._requests, self._replies)
         self._requests, self._replies = requests_out, replies_in
         return None
@@ -164,7 +164,7 @@ class Snapshot:
         handlers = {signal.SIGINT: signal.SIG_IGN, signal.SIGCHLD: signal.SIG_DFL}
         with contextlib.suppress(ValueError):
             handlers = {number: signal.signal(number, new) for number, new in handlers.items()}  # type: ignore[misc]
-        spare: _Child | None = None
+        spare: Child | None = None
         while (request := _receive([self._requests], is_orphan))[0] == _PLAN:
             if spare is None:
                 prepare()
@@ -186,7 +186,7 @@ class Snapshot:
             spare.end()
         _exit(0)
 
-    def _watch(self, child: _Child, seconds: float, is_orphan: Callable[[], bool]) -> bool:
+    def _watch(self, child: Child, seconds: float, is_orphan: Callable[[], bool]) -> bool:
         """Tell the parent how the child ends. False if the parent has gone or wants no more."""
         kind, number, _ = _receive(
             [child.replies, self._requests], lambda: is_orphan() or child.has_ended(), seconds
@@ -205,7 +205,7 @@ class Snapshot:
     def _await_plan(self, handlers: dict[signal.Signals, Any]) -> Plan:
         self.is_child, self._answerer = True, _getpid()
         record = _read(self._requests, _RECORD.size)
-        if not record or not _die_with_writer(self._requests):
+        if not record or not die_with_writer(self._requests):
             _exit(0)
         for number, handler in handlers.items():
             with contextlib.suppress(ValueError, TypeError):
@@ -222,7 +222,7 @@ class Snapshot:
         return pickle.loads(_read(self._file.fileno(), size))
 
 
-def _die_with_writer(pipe: int) -> bool:
+def die_with_writer(pipe: int) -> bool:
     """Have the kernel kill this process when the pipe's other end closes. False if it has already."""
     import fcntl
 

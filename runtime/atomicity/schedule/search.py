@@ -8,6 +8,7 @@ import random
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 from atomicity.core import real
 from atomicity.schedule.plans import NEXT, Backtrack, Outcome, Pct, Plan
@@ -26,6 +27,19 @@ _MOST_DOUBTS = 3
 _MOST_CUTS = 60
 
 
+class Aim(NamedTuple):
+    """How far a search goes, for a host that makes many small ones."""
+
+    # The preemption bound of aimed schedules.
+    deepest: int = _DEEPEST
+    goes_on_at_random: bool = True
+    # Added to the cost of a backtrack point, as when another search has tried it.
+    surcharge: Callable[[Backtrack], int] = lambda backtrack: 0
+
+
+_UNBOUNDED = Aim()
+
+
 class Search:
     """Aimed schedules first, each a known one with one more switch, and then random ones.
 
@@ -41,7 +55,9 @@ class Search:
         seed: int = 0,
         predicted: Collection[Line] = (),
         more_predictions: Callable[[set[str]], Collection[Line]] | None = None,
+        aim: Aim = _UNBOUNDED,
     ) -> None:
+        self._bounds = aim
         self.aimed = self.random = 0
         self.doubts: list[str] = []
         self.is_exhausted = False
@@ -52,12 +68,13 @@ class Search:
         self._more_predictions = more_predictions
         self._queue: list[tuple[int, int, tuple[Switch, ...], Backtrack]] = []
         self._order = itertools.count()
-        self._tried: Counter[tuple[str, str]] = Counter()
+        self.tried: Counter[tuple[str, str]] = Counter()
         self._planned: set[tuple[Switch, ...]] = set()
         self._known: set[tuple[tuple[Switch, ...], Switch, str]] = set()
         self._seen = {first.switches}
         self._contested: dict[str, int] = {}
-        self._steps = self._repeats = 0
+        self._steps = 0
+        self._repeats = 0 if aim.goes_on_at_random else _MOST_REPEATS
         self._learn(first)
 
     def outcomes(self, most: int, deadline: float) -> Iterator[Outcome]:
@@ -89,17 +106,26 @@ class Search:
 
     def _learn(self, outcome: Outcome, is_aimed: bool = True) -> None:
         is_novel = bool(self._contested) and not self._contested.keys() >= outcome.contested.keys()
+        # A write that now happens more often, as when two tasks initialize one thing, may take a second
+        # preemption to do harm.
+        repeats_a_write = self._bounds is not _UNBOUNDED and any(
+            location.endswith("w") and count > self._contested.get(location, count)
+            for location, count in outcome.contested.items()
+        )
         for location, count in outcome.contested.items():
             self._contested[location] = max(count, self._contested.get(location, 0))
         self._steps = max(self._steps, outcome.steps)
         for backtrack in outcome.backtracks:
             before = outcome.switches[: backtrack.after]
             known = before, backtrack.switch, backtrack.remote
-            if backtrack.after < (_DEEPEST if is_aimed else 2) and known not in self._known:
+            if (
+                backtrack.after < (max(self._bounds.deepest, 2 * repeats_a_write) if is_aimed else 2)
+                and known not in self._known
+            ):
                 self._known.add(known)
                 # A switch that led somewhere new is worth building on.
                 self._push(
-                    before, backtrack._replace(priority=backtrack.priority + 1) if is_novel else backtrack
+                    before, backtrack._replace(priority=backtrack.priority + is_novel + 2 * repeats_a_write)
                 )
 
     def _push(self, before: tuple[Switch, ...], backtrack: Backtrack) -> None:
@@ -109,9 +135,10 @@ class Search:
         location, predicted = backtrack.switch.location, [line in self._predicted for line in backtrack.lines]
         # Several tasks past one check are often what it takes.
         holds = len({switch.location for switch in before} | {location}) - 1
-        tried = 2 * self._tried[location, backtrack.remote] + self._tried[location, ""]
+        tried = 2 * self.tried[location, backtrack.remote] + self.tried[location, ""]
         if before and before[-1].location == location and before[-1].task != backtrack.switch.task:
             tried //= 3
+        tried += self._bounds.surcharge(backtrack)
         return (
             2 * holds
             + len(before)
@@ -133,7 +160,7 @@ class Search:
                 self._consult(self._more_predictions)
             else:
                 self._planned.add(switches)
-                self._tried.update(
+                self.tried.update(
                     [(backtrack.switch.location, backtrack.remote), (backtrack.switch.location, "")]
                 )
                 return replace(self._base, switches=switches)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from typing import Any
 
 from atomicity.core import real
@@ -22,9 +22,9 @@ _UNWINDING = 1.0
 class Trial:
     """Give `scheduler` to a new run, `begin` it, run the test, tell `failed` if it does, and `end`."""
 
-    def __init__(self, plan: Plan, tests: Container[str], test_path: str, patience: float) -> None:
-        self.plan = plan
-        self.scheduler = Scheduler(plan, tests, test_path, patience)
+    def __init__(self, scheduler: Scheduler) -> None:
+        plan = self.plan = scheduler.control.plan
+        self.scheduler = scheduler
         self.run: ModeRun | None = None
         # Whether an exception that ends a thread is a failure.
         self.minds_exceptions = True
@@ -108,7 +108,7 @@ class Trial:
 def try_function(function: Callable[[], object], plan: Plan, patience: float = 20.0) -> Outcome:
     """Run a function under a plan in this process. Its module counts as the test's."""
     path = function.__code__.co_filename
-    trial = Trial(plan, {path}, path, patience)
+    trial = Trial(Scheduler(plan, {path}, path, patience))
     trial.scheduler.blocking.expects_tasks = True
     run = ModeRun("detect", scheduler=trial.scheduler)
     trial.begin(run, is_judged=False)

@@ -8,7 +8,7 @@ import textwrap
 
 import pytest
 
-from atomicity.schedule.forking import _Child
+from atomicity.schedule.forking import Child
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
 
@@ -74,7 +74,7 @@ def test_an_interrupted_search_ends_its_schedule():
 @pytest.mark.parametrize("pid", [0, -1, -4321])
 def test_a_number_that_would_mean_a_group_is_refused(pid):
     with pytest.raises(ValueError, match="not the number of a child"):
-        _Child(pid, -1, -1)
+        Child(pid, -1, -1)
 
 
 def test_a_child_that_was_reaped_is_never_signalled(monkeypatch):
@@ -82,5 +82,5 @@ def test_a_child_that_was_reaped_is_never_signalled(monkeypatch):
     with subprocess.Popen([sys.executable, "-S", "-c", ""]) as process:
         pass
     monkeypatch.setattr(os, "kill", lambda *arguments: signalled.append(arguments))
-    _Child(process.pid, -1, -1).end()
+    Child(process.pid, -1, -1).end()
     assert signalled == []

@@ -1,0 +1,243 @@
+"""Pairs the calls whose footprints conflict, and says which pair to try next."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from atomicity_harness.audit.calls import Call, Moment, Pair, Recipe, Recording, Shared, Test
+from atomicity_harness.audit.recipes import recipe_for, shares_receiver
+from atomicity_harness.audit.sites import Sites
+from atomicity_model.schedule import Line
+
+# A pair of functions is tried in another state only if it then conflicts at other lines, at most so often.
+_MOST_STATES = 3
+_MOST_EXAMPLES = 6
+_MOST_OBSERVERS = 3
+# How much of the rest of the test each schedule runs: calls, and their recorded seconds.
+_HORIZON, _HORIZON_SECONDS = 30, 0.05
+_WHOLE_TEST = 3000
+
+
+@dataclass
+class Candidate:
+    calls: tuple[Call, ...]
+    # The names of what they conflict over, and the lines at which they write it.
+    names: frozenset[str]
+    lines: frozenset[Line]
+    merit: float
+    # What earlier rounds of its search have tried.
+    tried: set[tuple[str, str]] = field(default_factory=set)
+    rounds: int = 0
+    is_short: bool = False  # it does without later calls
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        is_self = len({call.moment for call in self.calls}) == 1
+        return *sorted(call.function for call in self.calls), is_self
+
+
+class Pairing:
+    def __init__(self, sites: Sites, tests: Mapping[str, Test], recordings: Mapping[str, Recording]) -> None:
+        self.candidates: list[Candidate] = []
+        self._sites, self._tests, self._recordings = sites, tests, recordings
+        self._queue: list[tuple[float, int, Candidate]] = []
+        self._order = itertools.count()
+        self._popular: Counter[str] = Counter()
+        # By function: a few calls that differ in what they write.
+        self._examples: dict[str, list[Call]] = defaultdict(list)
+        seen: set[object] = set()
+        for call in self._calls():
+            shape = call.function, frozenset(_lines(call.writes)), frozenset(call.code)
+            if shape not in seen and len(self._examples[call.function]) < _MOST_EXAMPLES:
+                seen.add(shape)
+                self._examples[call.function].append(call)
+        self._users: dict[str, list[Call]] = defaultdict(list)
+        for call in itertools.chain(*self._examples.values()):
+            for name in {shared.name for shared in (*call.reads, *call.writes, *call.locks)}:
+                self._users[name].append(call)
+
+    def _calls(self) -> Iterator[Call]:
+        return (
+            call for recording in self._recordings.values() for call in recording.calls if not call.effect
+        )
+
+    def rank(self, suspects: Collection[Line]) -> None:
+        """Makes the candidates. `suspects` are the lines of the linter's findings."""
+        by_key: dict[object, list[Candidate]] = defaultdict(list)
+        for first, second in self._meetings():
+            candidate = self._candidate(first, second, suspects)
+            if candidate is not None:
+                by_key[candidate.key].append(candidate)
+        for same in by_key.values():
+            covered: set[Line] = set()
+            chosen = 0
+            for candidate in sorted(same, key=lambda candidate: -candidate.merit):
+                if chosen < _MOST_STATES and (not chosen or not candidate.lines <= covered):
+                    if self._recipe(candidate.calls[1], candidate.calls[0]) is not None:
+                        covered |= candidate.lines
+                        candidate.merit -= chosen
+                        chosen += 1
+                        self.add(candidate)
+        functions: set[str] = set()
+        for recording in self._recordings.values():
+            starter = next((call for call in recording.calls if call.starts_threads), None)
+            used = {call.function for call in recording.calls if call.has_threads or call.starts_threads}
+            if starter is not None and not used <= functions and not recording.stopped:
+                functions |= used
+                self.add(Candidate((starter,), frozenset(), frozenset(), 12))
+
+    def _meetings(self) -> Iterator[tuple[Call, Call]]:
+        for recording in self._recordings.values():
+            calls = [call for call in recording.calls if call.code and not call.effect]
+            for first in filter(self._is_a_place, calls):
+                yield from ((first, second) for second in calls)
+        for first in filter(self._is_a_place, itertools.chain(*self._examples.values())):
+            names = {shared.name for shared in (*first.writes, *first.locks)}
+            names.update(shared.name for shared in first.reads if not shared.is_process_wide or first.writes)
+            others = {id(call): call for name in names for call in self._users[name][:200]}
+            for second in others.values():
+                if second.moment.test != first.moment.test and second.code:
+                    yield first, second
+
+    def _is_a_place(self, call: Call) -> bool:
+        site = self._sites.by_key[call.moment.site]
+        return bool(call.code) and site.is_direct and site.path == self._tests[call.moment.test].source
+
+    def _candidate(self, first: Call, second: Call, suspects: Collection[Line]) -> Candidate | None:
+        is_one_test = first.moment.test == second.moment.test
+        is_on_one = shares_receiver(second, first)
+        types = {local.type for local in first.locals.values() if local.is_packages}
+        may_share = is_on_one or any(local.type in types for local in second.locals.values())
+
+        def common(mine: Collection[Shared], theirs: Collection[Shared]) -> list[Shared]:
+            if is_one_test:
+                return [shared for shared in mine if shared in theirs]
+            names = {shared.name for shared in theirs}
+            return [
+                shared for shared in mine if shared.name in names and (may_share or shared.is_process_wide)
+            ]
+
+        written = common(first.writes, {*second.reads, *second.writes}) if first.writes else []
+        read = common(second.writes, first.reads) if second.writes else []
+        locks = common(first.locks, second.locks) if first.nests_locks or second.nests_locks else []
+        if not (written or read or locks):
+            return None
+        lines = {line for shared in written for line in first.writes[shared]}
+        lines.update(line for shared in read for line in second.writes[shared])
+        updated = not first.updates.isdisjoint(written) or not second.updates.isdisjoint(read)
+        site = self._sites.by_key[first.moment.site]
+        merit = (
+            3 * updated
+            + 3 * any(shared.is_process_wide for shared in (*written, *read))
+            + 2 * bool(first.locks or second.locks)
+            + 2 * (len(locks) > 1)
+            + 2 * any(line in suspects for line in lines)
+            + 2 * (first is second)
+            + (is_one_test and second.position >= first.position)
+            + is_on_one
+            + min(len(lines), 6) / 3
+            # The test's own function makes the plainest written test.
+            + (self._tests[first.moment.test].function.endswith(site.function.name))
+            - first.has_threads
+            - math.log10(1 + 100 * (first.seconds + second.seconds))
+        )
+        names = frozenset(shared.name for shared in (*written, *read, *locks))
+        return Candidate((first, second), names, frozenset(lines), merit)
+
+    def add(self, candidate: Candidate) -> None:
+        if not candidate.rounds:
+            self.candidates.append(candidate)
+        heapq.heappush(self._queue, (self._cost(candidate), next(self._order), candidate))
+
+    def _cost(self, candidate: Candidate) -> float:
+        """Variables and functions that have been tried often make room for others."""
+        variables = min((self._popular[name] for name in candidate.names), default=0)
+        functions = min(self._popular[call.function] for call in candidate.calls)
+        return (
+            2 * math.log2(1 + variables) + math.log2(1 + functions) + 5 * candidate.rounds - candidate.merit
+        )
+
+    def __len__(self) -> int:
+        return len(self._queue)
+
+    def pop(self) -> Candidate:
+        while True:
+            cost, _, candidate = heapq.heappop(self._queue)
+            if self._cost(candidate) <= cost:
+                self._popular.update({*candidate.names, *(call.function for call in candidate.calls)})
+                return candidate
+            heapq.heappush(self._queue, (self._cost(candidate), next(self._order), candidate))
+
+    def add_third(self, candidate: Candidate) -> None:
+        """By choice three calls of one loop, which differ in their arguments and so in their keys."""
+        first, second = candidate.calls
+        calls = self._recordings[first.moment.test].calls
+        following = [
+            call for call in calls if call.moment.site == first.moment.site and call.position > first.position
+        ]
+        others = (
+            following[:2] if len(following) > 1 and second.function == first.function else [second, second]
+        )
+        triple = Candidate(
+            (first, *others), candidate.names, candidate.lines, candidate.merit + 4 * first.evicts - 2
+        )
+        is_new = not any(other.key == triple.key and triple.lines <= other.lines for other in self.candidates)
+        if is_new and all(self._recipe(call, first) for call in others):
+            self.add(triple)
+
+    def _recipe(self, call: Call, place: Call) -> Recipe | None:
+        return recipe_for(call, self._sites.by_key[call.moment.site], place)
+
+    def pair(self, candidate: Candidate) -> Pair:
+        first = candidate.calls[0]
+        later, horizon = ([], 0) if candidate.is_short else (self._observers(candidate), self._horizon(first))
+        return self.assemble(candidate.calls, later, horizon)
+
+    def assemble(self, calls: Sequence[Call], later: Sequence[Call], horizon: int) -> Pair:
+        first = calls[0]
+        others, observers = (
+            tuple(filter(None, (self._recipe(call, first) for call in group))) for group in (calls[1:], later)
+        )
+        if not others:
+            return Pair(first.moment, first.function, (), (), _WHOLE_TEST, True)
+        is_plain = not first.has_threads and not any(call.starts_threads for call in calls)
+        if any(call.moment.site.endswith(":with") for call in calls):
+            is_plain &= all(call.function == first.function for call in calls)
+        return Pair(first.moment, first.function, others, observers, horizon, first.has_threads, is_plain)
+
+    def find(self, moment: Moment) -> Call | None:
+        calls = self._recordings[moment.test].calls if moment.test in self._recordings else ()
+        return next((call for call in calls if call.moment == moment), None)
+
+    def _observers(self, candidate: Candidate) -> list[Call]:
+        """Calls that only read what the pair writes, and then the pair's own, if they return something."""
+        first = candidate.calls[0]
+        written = {shared.name for call in candidate.calls for shared in call.writes}
+        own = self._recordings[first.moment.test].calls
+        chosen: dict[str, Call] = {}
+        for call in (*own[::-1], *(call for name in sorted(written) for call in self._users[name][:20])):
+            is_reader = call.has_result and not call.writes and any(s.name in written for s in call.reads)
+            if is_reader and len(chosen) < _MOST_OBSERVERS and call.function not in chosen:
+                if (
+                    shares_receiver(call, first)
+                    and call.seconds < _HORIZON_SECONDS
+                    and self._recipe(call, first)
+                ):
+                    chosen[call.function] = call
+        again = {call.moment: call for call in candidate.calls if call.has_result and not call.starts_threads}
+        return [*chosen.values(), *(call for call in again.values() if chosen.get(call.function) is not call)]
+
+    def _horizon(self, first: Call) -> int:
+        seconds = self._recordings[first.moment.test].seconds[first.position + 1 :]
+        limit = max(_HORIZON_SECONDS, first.seconds)
+        affordable = sum(total <= limit for total in itertools.accumulate(seconds[:_HORIZON]))
+        return _HORIZON if affordable == len(seconds) else affordable
+
+
+def _lines(accesses: Mapping[Shared, set[Line]]) -> Iterator[Line]:
+    return itertools.chain(*accesses.values())

@@ -1,0 +1,1 @@
+"""`--atomicity-audit`, and the replay of its findings."""
