@@ -211,6 +211,26 @@ def test_tasks_that_outlast_the_patience_change_places_between_updates(program):
     assert breaks(outcome)
 
 
+@pytest.mark.parametrize("mode", ["mama", "colorama"])
+def test_a_callback_that_we_held_up_goes_before_the_task_that_has_its_result(program, mode):
+    path = program("""
+        from concurrent.futures import ThreadPoolExecutor
+        from atomicity.core.tasks import live
+
+        def main():
+            account, added = Account(), Gate()
+            with ThreadPoolExecutor(1) as pool:
+                future = pool.submit(added.wait)
+                future.add_done_callback(lambda _: account.deposit(tuple))
+                account.deposit(tuple)
+                added.open()
+                until(lambda: any(task.waiting and task.waiting.kind == "policy" for task in list(live)))
+                future.result()
+                return account.balance
+    """)
+    assert observe(path, "main", mode, **{f"{mode}_patience": 600}).result == 2
+
+
 ON_A_LOOP = """
     def main():
         account, read, done = Account(), Gate(), Gate()

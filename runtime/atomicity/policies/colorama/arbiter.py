@@ -34,13 +34,14 @@ _FAIR_AFTER = 0.002
 
 
 class Request:
-    __slots__ = ("began", "is_on_event_loop", "is_overdue", "section", "stack", "wakeup", "watch")
+    __slots__ = ("began", "is_due", "is_on_event_loop", "is_overdue", "section", "stack", "wakeup", "watch")
 
     def __init__(self, section: Section) -> None:
         self.section = section
         self.stack = capture_stack()
         self.began = real.monotonic()
         self.watch: SectionWatch | None = None
+        self.is_due = False  # it may no longer be overtaken
         self.is_overdue = False
         self.is_on_event_loop = is_on_event_loop()
         self.wakeup = real.allocate_lock()
@@ -91,10 +92,24 @@ class Arbiter:
             for request in self._requests:
                 if request.section.color is section.color:
                     # A schedule must not depend on the clock.
-                    if self._run.scheduler is None and real.monotonic() - request.began > _FAIR_AFTER:
+                    has_waited = (
+                        self._run.scheduler is None and real.monotonic() - request.began > _FAIR_AFTER
+                    )
+                    if request.is_due or has_waited:
                         self._grant(request)
                     request.wake()
                     return
+
+    def let_waiters_go_first(self, task: Task) -> None:
+        """`task` has found that others have got on. Without us, those that wait here would have too."""
+        with self._mutex:
+            for request in tuple(self._requests):
+                request.is_due = True
+                owner = self._owners.get(request.section.color)
+                if owner is None:
+                    self._grant(request)
+                elif owner.holder.task is task and owner.color.inferred:
+                    self._end_stall(request, owner, "idle", None)
 
     def finish(self) -> None:
         with self._mutex:

@@ -118,6 +118,9 @@ class Colorama(ModePolicy):
         if kind == "run":
             self._resume_detector()
         self.notice(task)
+        if blocking and hooks.wanted and not task.ignoring:
+            with probes.Muted(self, task):
+                self.arbiter.let_waiters_go_first(task)
 
     def finish(self) -> None:
         self._resume_detector()

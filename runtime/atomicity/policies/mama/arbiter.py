@@ -144,6 +144,14 @@ class Arbiter:
                 return
             self._break(cause, [(request, grant)])
 
+    def let_waiters_go_first(self, holder: Holder) -> None:
+        """`holder` has found that others have got on. Without us, those that wait for it would have too."""
+        for request in tuple(self.requests):
+            grant = request.lock.grants.get(holder)
+            if grant is not None and grant in request.blockers:
+                if not grant.awaits_write and not self.patience.is_strict(request, grant):
+                    self._break("signalled", [(request, grant)])
+
     def release(self, holder: Holder, lock: Lock, keep_reading: bool) -> bool:
         grant = lock.grants.get(holder)
         if grant is None:

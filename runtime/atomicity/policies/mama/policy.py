@@ -246,6 +246,8 @@ class Mama(ModePolicy):
             with self._acting(task) as holder:
                 is_barrier = kind == "barrier"
                 holder.advance(barriers=is_barrier, waits=is_barrier, orderings=1)
+                if blocking and not is_barrier:
+                    self._arbiter.let_waiters_go_first(holder)
 
     def polled(self, task: Task) -> None:
         holder = task.policy_state
