@@ -52,7 +52,7 @@ $(INSTALLED): pyproject.toml tests/neighbours/requirements.txt
 		{ $(PYTHON) -m venv --without-pip $(VENV) && python3 -m pip install -q --upgrade pip \
 			--target "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')"; }
 	$(PIP) -e '.[$(EXTRA)]'
-	$(PIP) $(ASYNC_PLUGINS) pytest-asyncio pytest-lsp
+	$(PIP) $(ASYNC_PLUGINS) pytest-asyncio 'pytest-lsp>=1'
 	rm -rf $(VENV)/neighbours
 	$(PIP) --target $(VENV)/neighbours --requirement tests/neighbours/requirements.txt
 	rm -r $(VENV)/neighbours/pytest $(VENV)/neighbours/_pytest $(VENV)/neighbours/pluggy

@@ -26,7 +26,7 @@ class Session:
     """Instruments the chosen code from `install` on."""
 
     def __init__(self, settings: Settings, sources: Sequence[str], base: Path) -> None:
-        self.settings = settings
+        self.settings, self._flat = settings, settings.flat()
         try:
             self.selection = Selection(sources or settings.source, settings.root, base)
         except ValueError as error:
@@ -40,7 +40,7 @@ class Session:
 
     def install(self) -> None:
         patches.install()
-        finder.rewriter = policy_for(self.settings.mode, self.settings.flat()).rewriter(self.settings.flat())
+        finder.rewriter = policy_for(self.settings.mode, self._flat).rewriter(self._flat)
         finder.cache_folder = self._cache and self._cache / "code"
         finder.selectors.append(self.selection)
         finder.install()
@@ -65,7 +65,8 @@ class Session:
             )
 
     def new_run(self, settings: Settings, scheduler: Scheduler | None = None) -> ModeRun:
-        run = ModeRun(settings.mode, settings.flat(), self._hints_for, scheduler)
+        flat = self._flat if settings is self.settings else settings.flat()
+        run = ModeRun(settings.mode, flat, self._hints_for, scheduler)
         if scheduler is None:  # a schedule must not depend on the runs before it
             run.policy.share_stalls(self._stalls)
         return run

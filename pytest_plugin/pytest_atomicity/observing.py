@@ -15,6 +15,8 @@ from atomicity_report.storage import from_data, to_data
 from atomicity_rules.settings import MODES, Settings, unknown
 from pytest_atomicity.reporting import Reporting
 
+_EMPTY = Report()
+
 
 class Observing:
     def __init__(self, session: Session, reporting: Reporting, is_test: Callable[[str], bool]) -> None:
@@ -105,7 +107,8 @@ class Observing:
         run.__exit__()
         if self.session.withdrawn:
             return merge([report, Report(stats={"unobserved_tests": {self._test: self.session.withdrawn}})])
-        return merge([report, self.session.report_of_test(run, self._settings, self._test)])
+        of_test = self.session.report_of_test(run, self._settings, self._test)
+        return of_test if report == _EMPTY else merge([report, of_test])
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_sessionfinish(self, session: pytest.Session) -> None:

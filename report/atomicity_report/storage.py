@@ -16,6 +16,8 @@ VERSION = 1
 
 _CONFLICT_MARK = re.compile(rb"^<{7} ", re.MULTILINE)
 
+_SCALARS = frozenset({str, int, float, bool, type(None)})
+
 T = TypeVar("T")
 
 
@@ -25,13 +27,20 @@ class Damaged(ValueError):
 
 def to_data(value: Any) -> Any:
     """A record of the model as plain lists and dictionaries."""
-    if dataclasses.is_dataclass(value):
-        return {field.name: to_data(getattr(value, field.name)) for field in dataclasses.fields(value)}
+    if type(value) in _SCALARS:
+        return value
     if isinstance(value, (list, tuple)):
         return [to_data(item) for item in value]
     if isinstance(value, dict):
         return {str(key): to_data(item) for key, item in value.items()}
+    if dataclasses.is_dataclass(value):
+        return {name: to_data(getattr(value, name)) for name in _names(type(value))}
     return value
+
+
+@functools.cache
+def _names(record: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(record)]
 
 
 def from_data(kind: type[T], data: object, where: str = "") -> T:
@@ -48,12 +57,19 @@ def _fields(record: Any) -> list[tuple[str, Any, bool]]:
     ]
 
 
+@functools.cache
+def _parts(kind: Any) -> tuple[Any, tuple[Any, ...]]:
+    return typing.get_origin(kind), typing.get_args(kind)
+
+
 def _decode(kind: Any, data: object, where: str) -> Any:
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
-    if kind is Any or type(data) is kind or origin is Literal and data in arguments:
+    if kind is Any or type(data) is kind:
+        return data
+    origin, arguments = _parts(kind)
+    if origin is Literal and data in arguments:
         return data
     if origin in (types.UnionType, typing.Union):
-        return None if data is None else _decode(arguments[0], data, where)
+        return None if data is None else _decode(arguments[arguments[0] is type(None)], data, where)
     if origin is dict and isinstance(data, dict):
         return {key: _decode(arguments[1], item, f"{where}.{key}") for key, item in data.items()}
     if origin in (list, tuple) and isinstance(data, (list, tuple)):

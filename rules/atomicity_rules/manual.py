@@ -3,6 +3,7 @@
 import functools
 import inspect
 import typing
+from collections.abc import Iterator, Mapping
 
 from atomicity_report.formats.view import Manual
 from atomicity_rules.catalog import all_rules
@@ -18,6 +19,19 @@ def manuals() -> dict[str, Manual]:
         text = inspect.cleandoc(type(rule).__doc__ or name)
         result[name] = Manual(" ".join(text.partition("\n\n")[0].split()), _fence(text), rule.family)
     return result
+
+
+class LazyManuals(Mapping[str, Manual]):
+    """Most formats show none, and loading every rule is a good part of a short test run's cost."""
+
+    def __getitem__(self, name: str) -> Manual:
+        return manuals()[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(manuals())
+
+    def __len__(self) -> int:
+        return len(manuals())
 
 
 def selectors() -> list[str]:

@@ -20,7 +20,7 @@ from atomicity_report.formats import View
 from atomicity_report.merge import merge_findings
 from atomicity_report.model import Entry, Finding, Report, Scope, at_least
 from atomicity_rules.catalog import all_rules
-from atomicity_rules.manual import family_of, manuals
+from atomicity_rules.manual import LazyManuals, family_of
 from atomicity_rules.patterns import matcher
 from atomicity_rules.rule import Rule
 from atomicity_rules.settings import MODES, Settings
@@ -62,12 +62,12 @@ def exit_code(report: Report, fail_on: str) -> int:
 
 
 def view_for(settings: Settings, fail_on: str, *, color: bool = False, cwd: Path | None = None) -> View:
-    return View(Sources(settings.root), manuals(), settings.show_notes, fail_on, color, cwd)
+    return View(Sources(settings.root), LazyManuals(), settings.show_notes, fail_on, color, cwd)
 
 
 def is_selected(rule: str, settings: Settings) -> bool:
     """A rule's own name outweighs its family's, and at equal weight `ignore` outweighs `select`."""
-    for name in _names(rule):
+    for name in _names(rule) if settings.ignore or settings.select else ():
         if name in settings.ignore:
             return False
         if name in settings.select:
@@ -157,7 +157,7 @@ def _names(rule: str) -> tuple[str, ...]:
 
 
 def _with_severity(finding: Finding, settings: Settings) -> Finding:
-    for name in _names(finding.rule):
+    for name in _names(finding.rule) if settings.severities else ():
         if name in settings.severities:
             return replace(finding, severity=settings.severities[name])
     return finding
