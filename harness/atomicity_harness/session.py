@@ -18,7 +18,6 @@ from atomicity_model.hints import Hints
 from atomicity_report.files import project_path
 from atomicity_report.merge import merge
 from atomicity_report.model import Report, Scope, UserError
-from atomicity_rules.runs.judge import family_of, judge
 from atomicity_rules.settings import MODES, Settings
 
 
@@ -39,7 +38,7 @@ class Session:
         self._last_test = "", False
 
     def install(self) -> None:
-        patches.install()
+        patches.install(has_import_hook=True)
         finder.rewriter = policy_for(self.settings.mode, self._flat).rewriter(self._flat)
         finder.cache_folder = self._cache and self._cache / "code"
         finder.selectors.append(self.selection)
@@ -73,6 +72,8 @@ class Session:
 
     def judged(self, run: ModeRun, settings: Settings, test: str = "") -> Report:
         """The findings of a run that is over."""
+        from atomicity_rules.runs.judge import judge  # a suite without threads never needs the rules
+
         return judge(run.trace(), settings, test, frozenset(self.test_paths))
 
     def report_of_test(self, run: ModeRun, settings: Settings, test: str) -> Report:
@@ -135,7 +136,8 @@ class Session:
 
 def summary(stats: Mapping[str, Any]) -> Iterator[str]:
     """The lines that each enforcing mode adds below the findings."""
-    for mode in MODES:
-        family = family_of(mode) if mode in stats else None
-        if family is not None:
+    for mode in (mode for mode in MODES if mode in stats):
+        from atomicity_rules.runs.judge import family_of
+
+        if (family := family_of(mode)) is not None:
             yield from family.summary(stats[mode])

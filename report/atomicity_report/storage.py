@@ -34,7 +34,7 @@ def to_data(value: Any) -> Any:
     if isinstance(value, dict):
         return {str(key): to_data(item) for key, item in value.items()}
     if dataclasses.is_dataclass(value):
-        return {name: to_data(getattr(value, name)) for name in _names(type(value))}
+        return {name: to_data(getattr(value, name)) for name in _names(typing.cast(Any, type(value)))}
     return value
 
 

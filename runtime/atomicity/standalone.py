@@ -23,7 +23,7 @@ def install(sources: Sequence[str]) -> None:
     unknown = selection.unknown_names()
     if unknown:
         raise ModuleNotFoundError(f"atomicity.install(): no module named {unknown[0]!r}", name=unknown[0])
-    patches.install()
+    patches.install(has_import_hook=True)
     finder.selectors.append(selection)
     finder.install()
     finder.catch_up(selection)

@@ -74,6 +74,20 @@ def test_the_test_process_loads_no_heavy_library(project):
     assert "heavy: []" in run_pytest(write(project, {"conftest.py": conftest}), "--atomicity=mama").output
 
 
+def test_a_suite_without_threads_loads_neither_the_rules_nor_asyncio(tmp_path):
+    conftest = """
+        import sys
+
+        def pytest_unconfigure():
+            unneeded = {"asyncio", "atomicity_rules.runs.judge", "atomicity_rules.catalog.lost_update"}
+            print("unneeded:", sorted(unneeded & set(sys.modules)))
+            import asyncio
+            print("patched:", hasattr(asyncio.BaseEventLoop.call_soon_threadsafe, "__wrapped__"))
+    """
+    write(tmp_path, {"conftest.py": conftest, "test_quiet.py": QUIET})
+    assert "unneeded: []\npatched: True" in run_pytest(tmp_path, "--atomicity=detect").output
+
+
 def test_assertion_messages_are_pytests_own(tmp_path):
     test = """
         import threading

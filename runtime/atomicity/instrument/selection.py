@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 
-from atomicity_model.paths import is_own_code
+from atomicity_model.paths import is_own_code, is_standard_library
 
 
 class Selection:
@@ -18,6 +18,7 @@ class Selection:
         self.names: list[str] = []
         self.paths: list[str] = []
         self._real_folders: dict[str, str] = {}
+        self._standard: dict[str, bool] = {}
         for source in sources:
             found = next((path for path in ((base or root) / source, root / source) if path.exists()), None)
             if found is not None:
@@ -37,10 +38,20 @@ class Selection:
         if self._root is None and not self.paths:
             return False
         folder, file = os.path.split(origin)
+        if self._root is not None and self._is_standard(folder):
+            return False
         path = os.path.realpath(origin) if os.path.islink(origin) else os.path.join(self._real(folder), file)
         if self._root is not None:
             return is_own_code(path, self._root)
         return any(path == wanted or is_own_code(path, wanted) for wanted in self.paths)
+
+    def _is_standard(self, folder: str) -> bool:
+        """Most imports are the standard library's, and this spares each of them a system call."""
+        if folder not in self._standard:
+            self._standard[folder] = is_standard_library(folder + "/_") and not is_own_code(
+                self._real(folder) + os.sep, self._root or ""
+            )
+        return self._standard[folder]
 
     def _real(self, folder: str) -> str:
         if not os.path.isabs(folder):

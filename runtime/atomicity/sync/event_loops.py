@@ -7,7 +7,6 @@ request passes on nothing of other requests' jobs, unless the loop's own primiti
 
 from __future__ import annotations
 
-import asyncio
 import functools
 import inspect
 import sys
@@ -22,6 +21,9 @@ from atomicity.core.tasks import Task, current, local
 from atomicity.sync import waiting
 from atomicity.sync.patching import around, replace, wrapping
 from atomicity_model.tasks import Timestamp, VectorClock
+
+# Set once the program has imported it. Doing so ourselves would be a fifth of our start-up.
+asyncio: Any = None
 
 _MOST_JOBS = 16
 # A request is a thread-safe call with the coroutines that descend from it. Its timestamp stands for it.
@@ -55,7 +57,6 @@ class _Callback:
             local.request = outer
 
 
-@around(asyncio.BaseEventLoop, "call_soon_threadsafe")
 def _call_soon(original: Any, loop: Any, /, *arguments: Any, **keywords: Any) -> Any:
     callback = arguments[0] if arguments else None
     # What is no callback is for the loop to reject. One that is wrapped comes from a subclass's override.
@@ -69,7 +70,6 @@ def _call_soon(original: Any, loop: Any, /, *arguments: Any, **keywords: Any) ->
     return handle
 
 
-@around(asyncio.BaseEventLoop, "create_task")
 def _create_task(original: Any, loop: Any, /, *arguments: Any, **keywords: Any) -> Any:
     request = _current_request()
     created = original(loop, *arguments, **keywords)
@@ -78,7 +78,6 @@ def _create_task(original: Any, loop: Any, /, *arguments: Any, **keywords: Any) 
     return created
 
 
-@around(asyncio.futures, "_set_concurrent_future_state")
 def _answer(original: Any, future: Any, source: Any) -> None:
     """`run_coroutine_threadsafe` answers from a callback, once the request's coroutine is over."""
     outer = getattr(local, "request", None)
@@ -113,7 +112,7 @@ def _patch_other_loop(cls: type) -> None:
                 pass
 
 
-def patch_other_loops(base: type = asyncio.AbstractEventLoop) -> None:
+def patch_other_loops(base: type) -> None:
     subclasses: list[type] = type.__subclasses__(base)
     for cls in subclasses:
         _patch_other_loop(cls)
@@ -125,7 +124,18 @@ def _new_loop_class(cls: Any, /, **keywords: Any) -> None:
     _patch_other_loop(cls)
 
 
-replace(asyncio.AbstractEventLoop, "__init_subclass__", classmethod(_new_loop_class))
+@functools.cache
+def plan_patches(module: Any) -> None:
+    global asyncio
+    asyncio = module
+    around(asyncio.BaseEventLoop, "call_soon_threadsafe")(_call_soon)
+    around(asyncio.BaseEventLoop, "create_task")(_create_task)
+    around(asyncio.futures, "_set_concurrent_future_state")(_answer)
+    around(asyncio.Lock, "release")(_exclude)
+    around(asyncio.Semaphore, "release")(_exclude)
+    around(asyncio.Event, "set")(_signal)
+    around(asyncio.Queue, "put_nowait")(_signal)
+    replace(asyncio.AbstractEventLoop, "__init_subclass__", classmethod(_new_loop_class))
 
 
 def note_job(job: Task) -> None:
@@ -150,15 +160,11 @@ def order_all_jobs() -> None:
     vars(local).pop("request_jobs", None)
 
 
-@around(asyncio.Lock, "release")
-@around(asyncio.Semaphore, "release")
 def _exclude(original: Any, /, *arguments: Any, **keywords: Any) -> Any:
     order_all_jobs()
     return original(*arguments, **keywords)
 
 
-@around(asyncio.Event, "set")
-@around(asyncio.Queue, "put_nowait")
 def _signal(original: Any, /, *arguments: Any, **keywords: Any) -> Any:
     # Frameworks signal within each request. The program's own call may pass through one wrapper.
     if hasattr(local, "request_jobs"):

@@ -16,6 +16,7 @@ from atomicity.sync.lock_factories import is_exempt
 from atomicity.sync.locks import Lock, RLock
 
 _RAW = (real.LockType, real.RLockType)
+_RAW_IDS = frozenset(map(id, _RAW))
 _HEAP_TYPE = 1 << 9
 _PLAIN = vars(object)["__getattribute__"]
 # Referred to by its holder, by our copy of the holder's items, by our variable, and as an argument.
@@ -28,7 +29,7 @@ def wrap_older_locks() -> None:
         if type(module) is types.ModuleType and not is_exempt(name):
             path = vars(module).get("__file__")
             for label, holder, fields in _holders(name, module):
-                if any(type(value) is _RAW[0] or type(value) is _RAW[1] for value in list(fields.values())):
+                if not _RAW_IDS.isdisjoint(map(id, map(type, list(fields.values())))):
                     _wrap_fields(label, holder, fields, path if type(path) is str else name)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import importlib
 import sys
 from typing import Any
 
@@ -30,7 +31,6 @@ from atomicity.sync.patching import around, planned
 _PARTS = (
     audit_hooks,
     conditions,
-    event_loops,
     executors,
     lock_factories,
     opaque_locks,
@@ -49,7 +49,8 @@ def _collect(original: Any, /, *arguments: Any, **keywords: Any) -> Any:
     return original(*arguments, **keywords)
 
 
-def install() -> None:
+def install(*, has_import_hook: bool = False) -> None:
+    """With the import hook, asyncio is patched only if and when the program imports it."""
     if _originals or state.withdrawn:
         return
     green_threads.watch(_withdraw)
@@ -57,13 +58,26 @@ def install() -> None:
         return
     tasks.become_main()
     wait_for.tool_threads.update(set(sys._current_frames()) - {real.get_ident()})
-    for owner, name, make in planned:
+    _apply_planned()
+    if not has_import_hook:
+        importlib.import_module("asyncio")
+    when_imported("asyncio", _patch_asyncio)
+    wrap_older_locks()
+    when_imported("blockbuster.blockbuster", blocking_guards.exempt_us)
+
+
+def _apply_planned() -> None:
+    for owner, name, make in planned[len(_originals) :]:
         patch = make(getattr(owner, name))
         _originals.append((owner, name, vars(owner).get(name, _INHERITED), patch))
         setattr(owner, name, patch)
-    event_loops.patch_other_loops()
-    wrap_older_locks()
-    when_imported("blockbuster.blockbuster", blocking_guards.exempt_us)
+
+
+def _patch_asyncio(asyncio: Any) -> None:
+    if _originals:
+        event_loops.plan_patches(asyncio)
+        _apply_planned()
+        event_loops.patch_other_loops(asyncio.AbstractEventLoop)
 
 
 def uninstall() -> None:

@@ -6,7 +6,6 @@ perhaps for the very task that it keeps waiting. Only time shows that, so each u
 
 from __future__ import annotations
 
-import asyncio
 import dis
 import os
 import sys
@@ -214,7 +213,8 @@ def _is_asleep(ident: int, native_id: int) -> bool | None:
 
 def is_on_event_loop() -> bool:
     """Whether this thread runs an event loop, which one blocked coroutine would stop altogether."""
-    if asyncio._get_running_loop() is not None:
+    running_loop = getattr(sys.modules.get("asyncio"), "_get_running_loop", None)
+    if running_loop is not None and running_loop() is not None:
         return True
     trio = getattr(sys.modules.get("trio._core._run"), "GLOBAL_RUN_CONTEXT", None)
     return hasattr(trio, "runner")
