@@ -142,9 +142,6 @@ FUNCTIONS = _table(
         Effect.REORDER,
         {},
     ),
-    ("heapq.heappush_max", Effect.ADD, {}),
-    ("heapq.heappop_max heapq.heapreplace_max", Effect.REMOVE, {"strict": True}),
-    ("heapq.heapify_max heapq.heappushpop_max", Effect.REORDER, {}),
 )
 
 # Methods that give a live view, which reads nothing until it is iterated.

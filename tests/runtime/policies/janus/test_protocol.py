@@ -12,6 +12,7 @@ import pytest
 from atomicity import janus
 from atomicity.policies.janus.attempt import local
 from atomicity.policies.janus.speculation import attributes
+from atomicity.probes import entry
 from schedules import until
 
 COUNTER = """
@@ -385,3 +386,12 @@ def test_without_enforcement_tasks_run_one_by_one_with_a_warning():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((TypeError, ValueError, AttributeError), match=message):
         call()
+
+
+def test_a_lock_is_not_taken_for_an_attempt_that_may_still_abort(bench, monkeypatch):
+    source = "    lock = threading.Lock()\n    def task():\n        bump(); meet()\n        with lock: pass\n"
+    program, speculating, enter = bench.program(COUNTER + source), [], entry.enter
+    program.meet = bench.meeting(2)
+    monkeypatch.setattr(entry, "enter", lambda *given: speculating.append(local.attempt) or enter(*given))
+    assert bench.run([program.task] * 2).outcome.aborts >= 1
+    assert not any(speculating) and not program.lock.locked()

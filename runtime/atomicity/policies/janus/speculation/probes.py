@@ -410,6 +410,12 @@ def _managed(attempt: Attempt, value: Any) -> Any:
     return _Manager(enter, leave)
 
 
+def enter(value: Any, site: str) -> Any:
+    """The ordinary probe may take a lock at once, which an abort would leave held."""
+    is_lock = local.attempt is not None and issubclass(type(value), Mutex)
+    return value if is_lock else entry.enter(value, site)
+
+
 def manager(value: Any) -> Any:
     return or_as_it_is(_managed, value)
 

@@ -33,9 +33,9 @@ from atomicity.policies.janus.speculation.nodes import (
 )
 
 _ON_ATTRIBUTES = ("read", "read_inherited", "method", "write", "initialize")
-_READING_ALL = ("size", "snapshot", "traverse", "augment")
+_READING_ALL = ("size", "snapshot", "traverse", "iterate", "augment")
 # They change nothing of the program's, and take the same arguments in a clone.
-_INERT = ("named", "enter")
+_INERT = ("named",)
 
 
 def clone_rewriter(base: type[Rewriter]) -> type[Rewriter]:
@@ -351,7 +351,7 @@ class _Speculating(ast.NodeTransformer):
             return self._load(node, probe, name, *arguments[1:])
         if probe in _READING_ALL:
             return call_probe("reading", node, self.visit(arguments[0]), node.func, arguments[1])
-        if probe in ("change", "fresh", "reflect"):
+        if probe in ("change", "enter", "fresh", "reflect"):
             return call_probe(probe, node, *map(self.visit, arguments))
         if probe != "annotate":
             node.args = list(map(self.visit, arguments))
