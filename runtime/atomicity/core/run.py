@@ -128,6 +128,7 @@ class Run:
         shadow_memory.forget_everything()
         for task in (self.main, *tasks.live):
             task.budget, task.clock_under, task.log, task.policy_state = {}, {}, [], None
+            task.unsampled = {}
             task.exclusive = tasks.Exclusive(task)
             task.refresh()
 

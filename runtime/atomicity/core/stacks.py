@@ -39,6 +39,9 @@ def reading_half(key: str) -> str:
 
 
 _stacks: dict[tuple[int, ...], Stack] = {}
+# Shared between stacks, or the collector would have a million of them to go through.
+_frames: dict[tuple[int, int], Frame] = {}
+_by_frames: dict[tuple[int, ...], Stack] = {}
 _MOST_STACKS = 50_000
 
 
@@ -64,7 +67,8 @@ def capture_stack(frame: FrameType | None = None) -> Stack:
                 break
             is_ours = frame.f_code.co_filename.startswith(_RUNTIME_FOLDER)
             if not is_ours and not is_replaced:
-                frames.append(Frame(frame.f_code, offset))
+                place = id(frame.f_code), offset
+                frames.append(_frames.get(place) or _frames.setdefault(place, Frame(frame.f_code, offset)))
             # A subroutine that runs as a transaction is on the stack twice.
             is_replaced = is_ours and frame.f_code.co_name == "call_as_transaction"
             frame = frame.f_back
@@ -75,9 +79,9 @@ def capture_stack(frame: FrameType | None = None) -> Stack:
 
 def _canonical(frames: tuple[Frame, ...]) -> Stack:
     if len(_stacks) > _MOST_STACKS:
-        _stacks.clear()
-    key = tuple(part for frame in frames for part in (id(frame.code), frame.offset))
-    return _stacks.setdefault(key, Stack(frames))
+        for table in (_stacks, _frames, _by_frames):
+            table.clear()
+    return _by_frames.setdefault(tuple(map(id, frames)), Stack(frames))
 
 
 def user_frame(start: FrameType | None = None) -> FrameType:

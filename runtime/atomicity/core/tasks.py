@@ -120,7 +120,7 @@ class Task(records.Task):
         "budget", "children", "clock", "clock_is_shared", "clock_under", "context", "ended", "epoch",
         "exclusive", "final", "holds", "ignoring", "job", "last_access_epoch", "log", "loop_tests",
         "pending_read", "policy_state", "reason", "scheduler_state", "sleeps", "slot", "stamp", "standing_at",
-        "steps", "sync_count", "waiting", "withheld",
+        "steps", "sync_count", "unsampled", "waiting", "withheld",
     )  # fmt: skip
 
     def __init__(self, name: str, kind: TaskKind, started_at: Stack | None = None) -> None:
@@ -157,6 +157,7 @@ class Task(records.Task):
         self.ended = False
         self.final: Timestamp | None = None
         self.budget: dict[object, int] = {}  # the records spent, by site or by where a lock was made
+        self.unsampled: dict[str, int] = {}  # by hot site, the accesses since its last record
         self.log: list[Access] = []
         self.policy_state: Any = None
         self.scheduler_state: Any = None

@@ -29,11 +29,12 @@ class TaskHistory:
 
 
 class VariableHistory(History):
-    __slots__ = ("by_task", "candidate_lockset")
+    __slots__ = ("by_task", "candidate_lockset", "is_shared")
 
     def __init__(self) -> None:
         super().__init__()
         self.by_task: dict[Task, TaskHistory] = {}
+        self.is_shared = False  # more than one task has used it
         self.candidate_lockset: frozenset[Lock] | None = None  # held at every access so far
 
 
@@ -45,7 +46,8 @@ def history_of(variable: Variable) -> VariableHistory:
 
 
 def task_history(variable: Variable, task: Task) -> TaskHistory:
-    by_task = history_of(variable).by_task
+    history = history_of(variable)
+    by_task = history.by_task
     own = by_task.get(task)
     if own is None:
         if len(by_task) > MOST_TASKS:
@@ -53,6 +55,8 @@ def task_history(variable: Variable, task: Task) -> TaskHistory:
                 if other.ended:
                     by_task.pop(other, None)
         own = by_task[task] = TaskHistory()
+        if len(by_task) > 1:
+            history.is_shared = True
     if own.sync_count != task.sync_count:
         own.sync_count, own.reads_from = task.sync_count, None
     return own

@@ -7,7 +7,6 @@ accesses at least one sees the other.
 
 from __future__ import annotations
 
-import copy
 from typing import Any
 
 from atomicity.core.shadow_memory import Variable, shadow_of
@@ -15,6 +14,7 @@ from atomicity.core.stacks import capture_stack
 from atomicity.core.tasks import Task
 from atomicity.core.type_info import MISSING, SCALARS, info_of
 from atomicity.detect.history import TaskHistory, history_of, sequence, task_history
+from atomicity.detect.sampling import FULLY_RECORDED, as_of_now
 from atomicity.detect.values import NOT_SEEN, describe, old_value
 from atomicity.sync.locks import name_lock
 from atomicity_model.effects import Effect, Operation
@@ -31,11 +31,8 @@ from atomicity_model.variables import (
     variable_name,
 )
 
-# A task's first accesses at a site are all recorded; after that only those to a new variable or with
-# new locks. Once a whole run has recorded a site often, its last stack stands in for the real one.
-FULLY_RECORDED = 24
+# Once a whole run has recorded a site often, its last stack stands in for the real one.
 _EXACT_STACKS = 400
-_REPEATS = 32
 _MOST_FILED = 24
 _RECENT = 8
 _EXAMPLES = 4
@@ -96,7 +93,8 @@ class RaceDetector:
         self._log(task, access)
 
         summary = variable.summary
-        whole_history = history_of(summary)
+        history = history_of(variable)
+        whole_history = history if summary is variable else history_of(summary)
         before = whole_history.candidate_lockset
         whole_history.candidate_lockset = access.lockset if before is None else before & access.lockset
         # An entry for any key rests on a lock that guards the container, or on its having no writer.
@@ -112,7 +110,7 @@ class RaceDetector:
             own_in_container = task_history(summary, task)
             access.earlier = (*own.accesses[-2:], *own_in_container.accesses)
             _extend(own_in_container, access)
-            _file(summary, access)
+            _file(whole_history, access)
             whole = variable.shadow.contents()
             scanned = (
                 (summary,)
@@ -121,16 +119,16 @@ class RaceDetector:
                 if variable.key is Part.REST
                 else (variable, whole)
             )
-        if access.lockset:
-            access.earlier = tuple([_as_of_now(task, earlier) for earlier in access.earlier])
-        _file(variable, access)
+        if task.unsampled:
+            access.earlier = tuple([as_of_now(task, earlier) for earlier in access.earlier])
+        _file(history, access)
         for other in scanned:
-            if other.history is not None:
+            # Most variables are only ever used by one task.
+            if other.history is not None and (other.history is not history or history.is_shared):
                 self._scan(task, variable, access, other.history, own, own_in_container)
-        history = history_of(variable)
         if operation.writes:
             if own.accesses and history.last_write is not None and variable.key is not Part.REST:
-                self._check_overwrite(access, own.accesses[-1], history.last_write)
+                self._check_overwrite(access, as_of_now(task, own.accesses[-1]), history.last_write)
             history.last_write = access
             variable.shadow.changed = access.sequence
             if site.intends_write or operation.effect in (Effect.ADD, Effect.REMOVE):
@@ -205,30 +203,6 @@ class RaceDetector:
             examples.append(Conflict(access, remote, ordered))
 
 
-def is_sampled_out(task: Task, site: Site, variable: Variable) -> bool:
-    """Whether this is one more object or key at a hot site, and one lock has always guarded it."""
-    spent = task.budget.get(site.key, 0)
-    if spent < FULLY_RECORDED + _REPEATS:
-        return False
-    if variable.summary.history is None:
-        return bool(task.holds)
-    candidates = history_of(variable.summary).candidate_lockset
-    return candidates is None or any(hold.lock in candidates and not hold.released for hold in task.holds)
-
-
-def _as_of_now(task: Task, earlier: Access) -> Access:
-    """Sampling may have left out a repeat of it since, perhaps in this very critical section."""
-    if (
-        earlier.skipped
-        or not earlier.lockset
-        or task.budget.get(earlier.site.key, 0) < FULLY_RECORDED + _REPEATS
-    ):
-        return earlier
-    repeated = copy.copy(earlier)
-    repeated.skipped = True
-    return repeated
-
-
 def _follows_section(task: Task, remote: Access, known: int) -> bool:
     """Inside a lock, to happen after one part of another's critical section is to come after all of it."""
     holds: Any = remote.holds
@@ -247,8 +221,7 @@ def _resizes(operation: Operation, old: Value) -> bool:
     return True
 
 
-def _file(variable: Variable, access: Access) -> None:
-    history = history_of(variable)
+def _file(history: History, access: Access) -> None:
     table = history.writes if access.operation.writes else history.reads
     # The latest of equal accesses is the one that is ordered before the least.
     key = (access.site, access.stack, access.task, access.lockset, access.resizes, access.exact)

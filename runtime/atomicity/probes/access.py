@@ -12,7 +12,7 @@ from atomicity.core.stacks import site_of
 from atomicity.core.tasks import Exclusive, Task
 from atomicity.core.type_info import SCALARS
 from atomicity.detect.happens_before import acquire_on_read, release_on_write
-from atomicity.detect.races import FULLY_RECORDED, is_sampled_out
+from atomicity.detect.sampling import FULLY_RECORDED, is_sampled_out
 from atomicity.detect.values import NOT_SEEN, holds_scalar
 from atomicity_model.effects import Operation
 from atomicity_model.sites import Site
@@ -83,7 +83,7 @@ def _slow_path(
             cacheable &= run.policy.access(task, site, variable, operation, plain_key)
         cacheable &= context is task.context
     entry = site.key, task.context
-    if not run.observes or (task.holds and is_sampled_out(task, site, variable)):
+    if not run.observes or (entry not in fast_path and is_sampled_out(task, site, variable)):
         if len(fast_path) > _MOST_FAST_PATHS:
             fast_path.clear()
     elif entry not in fast_path:

@@ -15,7 +15,7 @@ from atomicity.core.tasks import Exclusive, Task, current, local
 from atomicity.core.type_info import MISSING, SCALARS, info_of
 from atomicity.detect.confinement import confine
 from atomicity.detect.happens_before import acquire_on_read
-from atomicity.detect.races import is_sampled_out
+from atomicity.detect.sampling import is_guarded
 from atomicity.detect.values import NOT_SEEN
 from atomicity.probes.access import NOT_CACHED, slow_path
 from atomicity.probes.fast_path import open_entry, renew
@@ -79,9 +79,9 @@ def _is_read_only(variable: Variable) -> bool:
 
 def _covers_any_key(task: Task, site_key: str, variable: Variable) -> bool:
     run = state.run
-    if run is None or run.policy.locks_items or not task.holds:
+    if run is None or run.policy.locks_items:
         return False
-    return is_sampled_out(task, site_of(site_key), variable)
+    return is_guarded(task, site_of(site_key), variable)
 
 
 def acquire_unless_updating(task: Task, site: Site, variable: Variable) -> None:

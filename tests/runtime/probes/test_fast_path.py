@@ -73,6 +73,36 @@ def test_locked_objects_at_a_hot_site_are_sampled(run):
     assert outcome.rules == [] and outcome.run.races.recorded < 1000
 
 
+def test_a_hot_site_is_sampled_across_synchronization(run):
+    outcome = run("""
+        def main():
+            shard, tick = Shard(), threading.Event()
+            def work():
+                for _ in range(2000):
+                    shard.count += 1
+                    tick.set()
+            apart(work, work)
+    """)
+    assert outcome.rules == ["lost-update"] and outcome.run.races.recorded < 2000
+
+
+def test_a_second_check_is_never_sampled_out_from_under_the_first(run):
+    outcome = run("""
+        def main():
+            shards = [Shard() for _ in range(1500)]
+            for shard in shards:
+                shard.data = None
+            def work():
+                for shard in shards:
+                    if shard.data is None:
+                        with shard.lock:
+                            if shard.data is None:
+                                shard.data = threading.Event()
+            apart(work, work)
+    """)
+    assert outcome.rules == []
+
+
 def test_two_tasks_that_read_each_others_writes_stop_making_epochs(run):
     outcome = run("""
         from atomicity.core.tasks import current
