@@ -10,6 +10,10 @@ if TYPE_CHECKING:
     from pytest_atomicity.observing import Observing
 
 _SCHEDULING_OPTIONS = ("atomicity_explore", "atomicity_replay", "atomicity_threads", "atomicity_audit")
+_PACKAGES = frozenset(
+    "atomicity atomicity_analyzer atomicity_harness atomicity_model atomicity_report atomicity_rules "
+    "pytest_atomicity".split()
+)
 _OBSERVING: pytest.StashKey[Observing] = pytest.StashKey()
 
 
@@ -76,7 +80,19 @@ def _start(config: pytest.Config, options: Any) -> Observing | None:
     # The other options do nothing alone, so they may stand in `addopts` for good.
     if options.atomicity is None and not _is_scheduled(options):
         return None
+    _spare_our_modules(config)
     from pytest_atomicity.assembly import start
 
     observing = config.stash[_OBSERVING] = start(config, options, _is_scheduled(options))
     return observing
+
+
+def _spare_our_modules(config: pytest.Config) -> None:
+    """pytest rewrites the assertions of a plugin's whole distribution, ignoring the bytecode from pip.
+
+    Where it cannot keep its own, as in most containers, each run would compile all of us again.
+    """
+    hook = config.pluginmanager.rewrite_hook
+    marked: set[str] = getattr(hook, "_must_rewrite", set())
+    marked -= {name for name in marked if name.partition(".")[0] in _PACKAGES}
+    getattr(hook, "_marked_for_rewrite_cache", {}).clear()

@@ -88,6 +88,14 @@ def test_a_suite_without_threads_loads_neither_the_rules_nor_asyncio(tmp_path):
     assert "unneeded: []\npatched: True" in run_pytest(tmp_path, "--atomicity=detect").output
 
 
+def test_pytest_does_not_rewrite_our_own_modules(tmp_path):
+    # As it would mark them for a wheel, whose files it lists.
+    marker = "import pytest\npytest.register_assert_rewrite('atomicity', 'atomicity_model')\n"
+    test = "import atomicity.modes\ndef test_it():\n    assert '@pytest_ar' not in vars(atomicity.modes)\n"
+    write(tmp_path, {"marker.py": marker, "test_it.py": test})
+    assert run_pytest(tmp_path, "--atomicity=detect", plugins=["marker"]).status == 0
+
+
 def test_assertion_messages_are_pytests_own(tmp_path):
     test = """
         import threading
