@@ -1,6 +1,8 @@
 """Files to facts: through the cache, and on several cores when there is much to parse."""
 
+import gc
 import io
+import os
 import pickle
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -14,6 +16,7 @@ from atomicity_analyzer.text import SourceError, decode
 
 # Below this many bytes, starting workers costs more than it saves.
 _WORTH_WORKERS = 300_000
+_FEW_FILES = 5
 # Windows waits for at most 63 handles at once, so a larger pool is refused.
 _MOST_WINDOWS_WORKERS = 61
 _RECORDS = {
@@ -64,11 +67,15 @@ def load(
             advance()
         else:
             missing.append((path, data))
+    # The largest go first, so that no worker is left alone with one at the end.
+    missing.sort(key=lambda source: -len(source[1]))
     contents = [data for _, data in missing]
     if jobs > 1 and len(missing) > 1 and sum(map(len, contents)) > _WORTH_WORKERS:
         results = _in_workers(contents, jobs)
     else:
-        results = (_analyse(data, cache.enabled) for data in contents)
+        # Between two checks a few files are edited. Loading libcst would cost more than all else for them.
+        is_edit = bool(loaded) and len(missing) <= _FEW_FILES
+        results = (_analyse(data, cache.enabled, quickly=is_edit) for data in contents)
     for (path, data), (result, packed) in zip(missing, results, strict=True):
         loaded[path] = result or _unpack(packed) or _analyse(data, False)[0] or SourceError("it was lost")
         if packed:
@@ -78,15 +85,14 @@ def load(
 
 
 def _in_workers(contents: list[bytes], jobs: int) -> Iterator[tuple[Module | SourceError | None, bytes]]:
-    import gc
     from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 
     if sys.platform == "win32":
         jobs = min(jobs, _MOST_WINDOWS_WORKERS)
     done = 0
     try:
-        with ProcessPoolExecutor(jobs, initializer=gc.set_threshold, initargs=(200_000,)) as pool:
-            for result in pool.map(_analyse_elsewhere, contents, chunksize=4):
+        with ProcessPoolExecutor(jobs, initializer=_start_worker) as pool:
+            for result in pool.map(_analyse_elsewhere, contents, chunksize=2):
                 done += 1
                 yield result
     except (BrokenExecutor, OSError, NotImplementedError):
@@ -94,9 +100,24 @@ def _in_workers(contents: list[bytes], jobs: int) -> Iterator[tuple[Module | Sou
         yield from (_analyse(data, True) for data in contents[done:])
 
 
-def _analyse(data: bytes, pack: bool) -> tuple[Module | SourceError | None, bytes]:
+def _start_worker() -> None:
+    import multiprocessing
+    import threading
+
+    def leave_with_parent() -> None:
+        # A parent that is killed cannot dismiss its workers, and they would wait for work forever.
+        parent, sentinel = os.getppid(), multiprocessing.parent_process()
+        while sentinel is not None and sentinel.is_alive() and os.getppid() == parent:
+            sentinel.join(0.2)
+        os._exit(1)
+
+    gc.set_threshold(200_000)
+    threading.Thread(target=leave_with_parent, daemon=True).start()
+
+
+def _analyse(data: bytes, pack: bool, *, quickly: bool = False) -> tuple[Module | SourceError | None, bytes]:
     try:
-        module = facts_of(decode(data))
+        module = facts_of(decode(data), quickly=quickly)
     except SourceError as error:
         return error, b""
     except Exception as error:

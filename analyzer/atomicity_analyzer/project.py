@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from atomicity_analyzer.calls import Callers
 from atomicity_analyzer.facts import Function, Module
 from atomicity_analyzer.feasibility import Feasibility
+from atomicity_analyzer.graphs import components
 from atomicity_analyzer.linking.bodies import body_of
 from atomicity_analyzer.linking.hierarchy import is_accessor, is_setter
 from atomicity_analyzer.linking.library import CALLED_UNDER_LOCK
@@ -150,21 +151,14 @@ class Project:
 
     def _callees_first(self, changed: list[Function]) -> Iterator[list[Function]]:
         """The strongly connected components among the changed functions and all that call them."""
-        import networkx
-
-        graph: networkx.DiGraph[Function] = networkx.DiGraph()
         affected, seen = list(changed), set(changed)
         for function in affected:
             for caller, _ in self.callers.of.get(function, ()):
                 if caller not in seen:
                     seen.add(caller)
                     affected.append(caller)
-        graph.add_nodes_from(affected)
-        graph.add_edges_from(
-            (f, call.callee) for f in affected for call in self.bodies[f].calls if call.callee in seen
-        )
-        # Tarjan's algorithm finds a component only after every one that it calls.
-        for group in networkx.strongly_connected_components(graph):
+        callees = {f: [call.callee for call in self.bodies[f].calls if call.callee in seen] for f in affected}
+        for group in components(callees):
             yield sorted(group, key=lambda function: (function.module.path, function.line, function.key))
 
     def all_regions(self) -> Iterator[Region]:

@@ -1,6 +1,8 @@
 """`atomicity check`: findings from source alone."""
 
 import argparse
+import atexit
+import gc
 import os
 from functools import partial
 from pathlib import Path
@@ -11,10 +13,10 @@ from atomicity_cli.git import change_since
 from atomicity_cli.options import add_gate_options, add_output_options, emit, judge, settings_from, tell
 from atomicity_cli.progress import progress_bar
 from atomicity_report.baseline import read_baseline
-from atomicity_report.files import common_folder
+from atomicity_report.files import Sources, common_folder
 from atomicity_report.model import Report, UserError
 from atomicity_rules.discovery import discover
-from atomicity_rules.review import apply_baseline, out_of_reach, sift
+from atomicity_rules.review import apply_baseline, choose, out_of_reach, sift
 from atomicity_rules.settings import MODES, find_root, is_root
 from atomicity_rules.source.engine import SourceChecker
 
@@ -55,7 +57,11 @@ def run(args: argparse.Namespace) -> int:
             raw = checker.check(found.files, progress)
         raw.problems += found.problems
         raw.stats["left_out"] = found.left_out
-        return sift(raw, settings)
+        # Fingerprints cost a scan of each file that has a finding, and the terminal shows none.
+        is_plain = args.format == "text" and not (
+            settings.baseline or args.write_baseline or args.diff is not None
+        )
+        return choose(raw, settings, Sources(settings.root)) if is_plain else sift(raw, settings)
 
     change = None if args.diff is None else change_since(args.diff, settings.root, paths)
     report = check()
@@ -74,6 +80,8 @@ def run(args: argparse.Namespace) -> int:
     report = narrow(judge(report, args, settings))
     status = emit(report, args, settings)
     offer_fixes(report, args, settings)
+    # Left to the collector, the facts would take a tenth of the run to free as the process exits.
+    atexit.register(gc.freeze)
     return status
 
 

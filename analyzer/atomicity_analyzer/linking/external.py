@@ -1,5 +1,6 @@
 """Names that lead out of the checked files. astroid reads their source, on demand, and runs none of it."""
 
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -27,7 +28,9 @@ class Externals:
         """The library kind of what calling `dotted` gives, or of that object's attribute; or ""."""
         if not attribute and dotted in KINDS:
             return KINDS[dotted]
-        if dotted.startswith("builtins."):
+        # The table has the standard library's primitives, so only its classes' attributes need reading.
+        package = dotted.partition(".")[0]
+        if package == "builtins" or (not attribute and package in sys.stdlib_module_names):
             return ""
         key = dotted, attribute
         if key not in self._answers:

@@ -1,5 +1,7 @@
 """What a write is for: to configure, to count for display, or to do work behind the caller's back."""
 
+import functools
+from collections import defaultdict
 import re
 from collections.abc import Mapping
 
@@ -32,13 +34,25 @@ class Purposes:
         self._callers = callers
         self._entries = entries
         self._accesses = accesses
-        self._statistics: dict[Variable, bool] = {}
+        # Each is asked once for every pair of accesses, of which a long function has very many.
+        self.is_statistic = functools.cache(self._is_statistic)
+        self.settings_made_by = functools.cache(self._settings_made_by)
+        self.answers_a_query = functools.cache(self._answers_a_query)
+        self._consumers = functools.cache(_consumers)
+        self._given: dict[object, bool] = {}
 
     def stores_what_is_given(self, write: Access) -> bool:
         """Whether every caller asked for this very change, as in registering a plug-in.
 
         The opposite is a change that callers know nothing of: a cache, a lazy value, scratch space, a count.
         """
+        key = write.function, write.variable, write.op, write.origin.function
+        if key not in self._given:
+            self._given[key] = False
+            self._given[key] = self._stores_what_is_given(write)
+        return self._given[key]
+
+    def _stores_what_is_given(self, write: Access) -> bool:
         function = write.function
         if write.origin.event.value == COMPUTED and not any(index < 0 for index in write.deps):
             return False
@@ -87,24 +101,19 @@ class Purposes:
                 return False
         return True
 
-    def answers_a_query(self, function: Function) -> bool:
+    def _answers_a_query(self, function: Function) -> bool:
         """Whether it hands back a result, so that its caller may well think that it changes nothing."""
         return any(e.op is Op.RETURN and any(index >= 0 for index in e.deps) for e in function.events)
 
-    def settings_made_by(self, function: Function) -> int:
+    def _settings_made_by(self, function: Function) -> int:
         """How many of its own attributes a method sets to its arguments, if that is most of what it does."""
         own = [e for e in function.events if e.op is Op.STORE and e.ref[0] == function.receiver]
         given = sum(event.value != COMPUTED and any(index < 0 for index in event.deps) for event in own)
         is_busy = self._bodies[function].spawns or any(event.context.loops for event in own)
         return given if 2 * given >= len(own) and not is_busy else 0
 
-    def is_statistic(self, variable: Variable) -> bool:
-        """Whether it is a count that is displayed or logged, and read for nothing else."""
-        if variable not in self._statistics:
-            self._statistics[variable] = self._is_statistic(variable)
-        return self._statistics[variable]
-
     def _is_statistic(self, variable: Variable) -> bool:
+        """Whether it is a count that is displayed or logged, and read for nothing else."""
         accesses = self._accesses.get(variable, [])
         writes = [access for access in accesses if access.writes]
         values = [write.event.value for write in writes]
@@ -122,8 +131,8 @@ class Purposes:
             # Once the threads are joined, it is the result of their work.
             return "other"
         use = "kept"
-        for event in function.events[read.index + 1 :]:
-            if read.index not in event.deps or event in updates:
+        for event in self._consumers(function).get(read.index, ()):
+            if event in updates:
                 continue
             name = last_name(event.ref) if event.op is Op.CALL else ""
             if _DISPLAYS.fullmatch(name) or (event.op is Op.RETURN and function.name in _SHOWN_AS):
@@ -135,3 +144,12 @@ class Purposes:
             elif name not in _FORMATS:
                 return "other"
         return use
+
+
+def _consumers(function: Function) -> dict[int, list[Event]]:
+    """By event number, the events into which that event's value flows."""
+    found = defaultdict(list)
+    for event in function.events:
+        for index in event.deps:
+            found[index].append(event)
+    return found

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 from atomicity_analyzer.facts import Event, Function, Op
+from atomicity_analyzer.graphs import components
 from atomicity_analyzer.linking.arguments import translate
 from atomicity_analyzer.linking.library import MUTEXES
 from atomicity_analyzer.linking.locks import lock_at
@@ -67,8 +68,6 @@ class LockOrder(Rule):
     family = "locks"
 
     def check(self, project: Project) -> Iterator[Finding]:
-        import networkx
-
         edges: dict[tuple[Variable, Variable], list[_Edge]] = defaultdict(list)
         for edge in _edges(project):
             assert edge.sync.lock is not None
@@ -85,17 +84,12 @@ class LockOrder(Rule):
             {lock for pair in edges for lock in pair}, key=lambda lock: (lock.module.path, str(lock))
         )
         numbers = {lock: number for number, lock in enumerate(locks)}
-        graph: networkx.DiGraph[int] = networkx.DiGraph(sorted((numbers[a], numbers[b]) for a, b in edges))
+        successors: dict[int, list[int]] = {number: [] for number in numbers.values()}
+        for held, wanted in sorted((numbers[a], numbers[b]) for a, b in edges):
+            successors[held].append(wanted)
         reported: set[tuple[int, int]] = set()
-        for component in networkx.strongly_connected_components(graph):
-            cycles = (
-                networkx.simple_cycles(graph.subgraph(component), _LONGEST_CYCLE)
-                if len(component) > 1
-                else ()
-            )
-            for cycle in sorted(
-                itertools.islice(cycles, _MAX_CYCLES), key=lambda cycle: (len(cycle), sorted(cycle))
-            ):
+        for component in components(successors):
+            for cycle in _cycles(successors, component) if len(component) > 1 else ():
                 pairs = list(zip(cycle, [*cycle[1:], cycle[0]], strict=True))
                 choices = [edges[locks[held], locks[wanted]] for held, wanted in pairs]
                 if reported.isdisjoint(pairs) and (chosen := _deadlocking(project, choices)):
@@ -134,6 +128,18 @@ class LockOrder(Rule):
                 "take the locks in one order everywhere, or release the first before asking for the second"
             ),
         )
+
+
+def _cycles(successors: dict[int, list[int]], component: list[int]) -> list[list[int]]:
+    """The short cycles among some locks, the shortest first."""
+    if len(component) == 2:
+        return [sorted(component)]
+
+    import networkx
+
+    graph: networkx.DiGraph[int] = networkx.DiGraph({lock: successors[lock] for lock in sorted(component)})
+    cycles = itertools.islice(networkx.simple_cycles(graph, _LONGEST_CYCLE), _MAX_CYCLES)
+    return sorted(cycles, key=lambda cycle: (len(cycle), sorted(cycle)))
 
 
 def _edges(project: Project) -> Iterator[_Edge]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import TYPE_CHECKING
 
 from atomicity_analyzer.facts import Class, Function, Module
@@ -16,12 +17,24 @@ if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
 
 
+# A function gets one finding for each variable and rule, so advice for its later regions is seldom shown.
+_MAX_EXAMINED = 16
+
+
+def _asked(project: Project) -> Counter[object]:
+    return Counter()
+
+
 def source(project: Project, function: Function) -> Source:
     return source_of(function.module.path, project.texts[function.module.path])
 
 
 def hold_a_lock(project: Project, access: Access, region: tuple[int, int], otherwise: str = "") -> Fix:
     """Advice to hold the variable's usual lock over a region, or its owner's only one."""
+    asked = project.derived(_asked)
+    asked[access.function, access.variable] += 1
+    if asked[access.function, access.variable] > _MAX_EXAMINED:
+        return Fix(f"make {lines(*region)} atomic")
     function, (lock, precedent) = access.function, _lock_for(project, access)
     spelling = _spell(project, lock, access) if lock else ""
     name = f"`{spelling or lock}`" if lock else "one lock"
