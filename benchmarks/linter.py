@@ -2,9 +2,9 @@
 
     python benchmarks/linter.py [--jobs N...] [--copies N...]
 
-The tree is that of editor.py: 50,000 lines of this interpreter's standard library, led by the packages
-that use threads most. Both tools get the same files and the same number of jobs. The larger trees are
-copies of it under other names, each with a comment added so that no two files are equal.
+The tree is this interpreter's logging, concurrent, multiprocessing, email, http, xmlrpc and wsgiref. Both
+tools get the same files and the same number of jobs. The edit adds a statement to a function. The larger
+trees are copies under other names, each with a comment added so that no two files are equal.
 """
 
 import argparse
@@ -14,13 +14,15 @@ import shutil
 import statistics
 import subprocess
 import sys
+import sysconfig
 import tempfile
 import time
 from pathlib import Path
 from typing import NamedTuple
 
-from editor import build_project
 from peers import PYLINT, install
+
+PACKAGES = ("logging", "concurrent", "multiprocessing", "email", "http", "xmlrpc", "wsgiref")
 
 
 class Cost(NamedTuple):
@@ -68,8 +70,10 @@ def compare(root: Path, jobs: int, repeats: int) -> None:
         sys.exit("the warm run gave other findings than the cold one")
     runs["one edit"] = []
     for number in range(repeats):
-        with open(root / "app" / "multiprocessing" / "pool.py", "a") as file:
-            file.write(f"EDITED = {number}\n")
+        file, line = root / "app" / "multiprocessing" / "pool.py", "        util.debug('closing pool')\n"
+        if line not in file.read_text():
+            sys.exit(f"{file} no longer has the line after which the edit goes")
+        file.write_text(file.read_text().replace(line, f"{line}        self._edited = {number}\n"))
         runs["one edit"].append(check(root, jobs, cold=False))
     for name, costs in runs.items():
         cost = median(costs)
@@ -92,16 +96,19 @@ def grow(root: Path, sizes: list[int]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--jobs", type=int, nargs="*", default=[1, 2])
-    parser.add_argument("--copies", type=int, nargs="*", default=[1, 3, 10])
+    parser.add_argument("--copies", type=int, nargs="*", default=[1, 4, 14])
     parser.add_argument("--repeats", type=int, default=3)
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         root = Path(folder)
-        print(f"{build_project(root, 50_000):,} lines\n")
+        for name in PACKAGES:
+            source = Path(sysconfig.get_path("stdlib"), name)
+            shutil.copytree(source, root / "app" / name, ignore=shutil.ignore_patterns("__pycache__"))
+        (root / "pyproject.toml").touch()
+        print(f"{sum(file.read_bytes().count(10) for file in root.rglob('*.py')):,} lines\n")
         print("| Run | Jobs | Wall | CPU | Memory | Faster, wall | Faster, CPU |\n" + "|---" * 7 + "|")
         # pylint looks only inside packages.
-        for package in {file.parent for file in root.glob("app/**/*.py")}:
-            (package / "__init__.py").touch()
+        (root / "app" / "__init__.py").touch()
         for jobs in args.jobs:
             compare(root, jobs, args.repeats)
         grow(root, args.copies)

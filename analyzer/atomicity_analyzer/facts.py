@@ -189,6 +189,8 @@ class Function:
     promises_safety: bool = False
     is_deprecated: bool = False
     events: list[Event] = field(default_factory=list)
+    # What the annotation of a local, or a cast, says that a value is.
+    typed: dict[Ref, tuple[Ref, ...]] = field(default_factory=dict)
     name: str = ""
 
     def __post_init__(self) -> None:

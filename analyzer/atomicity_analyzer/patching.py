@@ -11,7 +11,7 @@ from atomicity_analyzer.linking.resolver import Resolver
 from atomicity_analyzer.refs import Ref, shape
 
 # The answers in the resolver's memo that are read straight from one function's events.
-_OWN_ANSWERS = ("body", "moves-locks")
+_OWN_ANSWERS = ("body", "moves-locks", "spawner")
 
 
 class Change(NamedTuple):
@@ -88,6 +88,8 @@ def _same(key: str, old: Module, new: Module) -> bool:
     if one is None or other is None or len(one.events) != len(other.events):
         return False
     if (_signature(one), one.cells, one.expects_lock) != (_signature(other), other.cells, other.expects_lock):
+        return False
+    if one.typed != other.typed:
         return False
     return all(_content(a) == _content(b) for a, b in zip(one.events, other.events, strict=True))
 

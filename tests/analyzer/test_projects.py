@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from linting import lint, warnings, write
+from linting import checker_for, lint, warnings, write
 
 COUNTER = """\
     class Counter:
@@ -260,3 +260,35 @@ def test_a_test_shows_sharing_only_with_several_threads(tmp_path, threads, expec
     }
 
     assert warnings(lint(tmp_path, files)) == expected
+
+
+OUTSIDE = """
+    import collections, threading
+    from concurrent.futures import ThreadPoolExecutor
+    class Worker(threading.Thread): pass
+    class Pool(ThreadPoolExecutor): pass
+    class Table(collections.OrderedDict): pass
+    table_lock = threading.Lock()
+    """
+ADD = "class Tally:\n    def add(self, *_):\n        self.count += 1\ndef go():\n    tally = Tally()\n    "
+
+
+@pytest.mark.parametrize(
+    ("source", "rule"),
+    [
+        (ADD + "for _ in 'ab': outside.Worker(target=tally.add).start()", "lost-update"),
+        (ADD + "outside.Pool().map(tally.add, 'ab')", "lost-update"),
+        ("def twice():\n    with outside.table_lock, outside.table_lock: pass", "self-deadlock"),
+        (
+            "table = outside.Table()\ndef trim(): table.popitem()\ndef show(): return [key for key in table]",
+            "mutation-during-iteration",
+        ),
+    ],
+    ids=["thread", "executor", "lock", "container"],
+)
+def test_astroid_reads_what_is_not_being_checked(tmp_path, source, rule):
+    _, path = write(
+        tmp_path, {"outside_of_it.py": OUTSIDE, "app.py": f"import outside_of_it as outside\n{source}\n"}
+    )
+
+    assert [found for found, _, _ in warnings(checker_for(tmp_path).check([path]))] == [rule]

@@ -3,6 +3,8 @@
 import os
 import pickle
 import random
+import subprocess
+import sys
 
 import pytest
 
@@ -123,3 +125,21 @@ def test_an_edited_project_gives_the_findings_of_a_fresh_one(tmp_path, name):
         text = next(texts)
 
         assert checker.update(path, text) == checker_for(tmp_path).check([path], texts={path: text}), text
+
+
+def test_workers_leave_when_their_parent_is_killed():
+    script = (
+        "import multiprocessing, sys\n"
+        "from atomicity_analyzer import loading\n"
+        "results = loading._in_workers([b'x = 1'] * 8, 2)\n"
+        "next(results)\n"
+        "print(len(multiprocessing.active_children()), flush=True)\n"
+        "sys.stdin.read()"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as parent:
+        assert int(parent.stdout.readline()) > 0
+        parent.kill()
+        # The pipe ends only once every worker has closed its copy.
+        assert parent.communicate(timeout=60)[0] == b""

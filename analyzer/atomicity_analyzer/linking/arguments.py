@@ -1,8 +1,9 @@
 """Matching the arguments of a call, or of a hand-over to a thread, with the callee's parameters."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from atomicity_analyzer.facts import NO_DEPS, Argument, Event, Function
+from atomicity_analyzer.facts import NO_DEPS, Argument, Event, Function, Op
 from atomicity_analyzer.refs import UNKNOWN, Ref, last_name, show
 
 
@@ -28,6 +29,7 @@ def spawn_arguments(call: Event, position: int | None = None) -> tuple[Ref, list
     name = last_name(call.ref)
     positional = [argument for argument in call.arguments if not argument.keyword]
     given = [argument._replace(keyword="") for argument in call.arguments if argument.keyword == "args"]
+    given += [a._replace(keyword=a.keyword[7:]) for a in call.arguments if a.keyword.startswith("kwargs:")]
     for argument in call.arguments:
         if argument.keyword in ("target", "function"):
             return argument.ref, given
@@ -57,3 +59,37 @@ def translate(ref: Ref, callee: Function, arguments: dict[str, Argument], caller
     if root[0] == "g" and callee.module is not caller.module:
         return (f"i:{callee.module.name}.{root[2:]}", *ref[1:])
     return ("?", *ref[1:]) if root[0] == "?" else ref
+
+
+class Spawner(NamedTuple):
+    """A helper that runs a function that it is given on another thread."""
+
+    # The root of the parameter that is run.
+    target: str
+    # The call that hands it over.
+    call: Event
+
+    def handed(self, helper: Function, receiver: Ref, call: Event) -> tuple[Ref, list[Argument]]:
+        """As `spawn_arguments`, for a call of the helper."""
+        bound = bind(helper, receiver, call.arguments)
+        named = sum(not parameter.kind for parameter in helper.parameters) - bool(receiver)
+        extra = [argument for argument in call.arguments if not argument.keyword][named:]
+        unpacked = {"p:" + parameter.name for parameter in helper.parameters if parameter.kind == "*"}
+        arguments = []
+        for argument in spawn_arguments(self.call)[1]:
+            if argument.ref[0] in unpacked:
+                arguments += extra
+            elif argument.keyword != "**":
+                outer = bound.get(argument.ref[0])
+                arguments.append(argument._replace(ref=outer.ref + argument.ref[1:] if outer else UNKNOWN))
+        return (bound[self.target].ref, arguments) if self.target in bound else (UNKNOWN, [])
+
+
+def spawner(function: Function) -> Spawner | None:
+    """The parameter, its own or of a function around it, that a function starts as a thread or submits."""
+    for event in function.events:
+        if event.op is Op.CALL and event.arguments and last_name(event.ref) in ("Thread", "Timer", "submit"):
+            target = spawn_arguments(event)[0]
+            if len(target) == 1 and target[0][0] == "p" and target[0] != function.receiver:
+                return Spawner(target[0], event)
+    return None

@@ -221,7 +221,8 @@ class _Linker:
         if op is Op.STORE and variable.scope == "class" and len(place) > 1:
             if any(each.kind == "instance" for each in resolver.objects(function, place[:-1])):
                 variable = variable._replace(scope="instance")
-        kinds = [resolver.kind(each) for each in resolver.objects(function, ref)]
+        kind_of = resolver.inferred_kind if op is Op.ITERATE else resolver.kind
+        kinds = [kind_of(each) for each in resolver.objects(function, ref)]
         if op not in BINDINGS and any(kind in library.THREAD_SAFE for kind in kinds):
             return
         kind = next((k for k in kinds if k in library.CONTAINERS or k in library.SYNCHRONIZERS), "")

@@ -130,7 +130,9 @@ def entries(function: Function) -> Iterator[tuple[tuple[object, ...], Event]]:
             op, ref = container_call(event) or op, ref[:-1]
         if op in _STORES:
             yield ("stores", _scope(function, ref), last_name(ref)), event
-        elif op in INSERTIONS:
+        elif op in INSERTIONS or (
+            op is Op.CALL and ref and event.ref[-1] in ("put", "put_nowait") and len(event.arguments) == 1
+        ):
             container = split_elements(ref)[0]
             if container[0][0] != "t" and (len(container) == 1 or is_attribute(container[-1])):
                 yield ("elements", _scope(function, container), last_name(container)), event
@@ -154,7 +156,11 @@ def _call_keys(function: Function, call: Event) -> Iterator[tuple[object, ...]]:
         yield "calls", None, name
     hands_over = name in SUBMITTERS or name in ("Timer", "to_thread", "run_in_executor", "start_new_thread")
     for position, argument in enumerate(call.arguments):
-        if argument.keyword in ("target", "function") or (hands_over and position < 2):
+        # A helper may hand over a function that comes before its arguments.
+        is_first = (
+            position == 0 and len(call.arguments) > 1 and argument.ref[0][0] in "gd" and not argument.ref[1:]
+        )
+        if argument.keyword in ("target", "function") or (hands_over and position < 2) or is_first:
             yield "spawns", last_name(argument.ref)
 
 

@@ -31,6 +31,10 @@ def _as_lock(resolver: Resolver, function: Function, ref: Ref, found: Object) ->
     kind = resolver.kind(found)
     if kind == "foreign" and found.home is not None:
         kind = resolver.externals.kind(found.of)
+    elif kind == "external" and sounds_like_a_lock(last_name(ref)):
+        # A global of a module that is not being checked.
+        kind = resolver.inferred_kind(found)
+        found = found._replace(home=Variable(function.module, last_name(ref), "module"))
     if kind not in LOCKS:
         return None
     if kind == "condition":

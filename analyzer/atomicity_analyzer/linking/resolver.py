@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Iterator
 
-from atomicity_analyzer.facts import Argument, Class, Event, Function, Module
+from atomicity_analyzer.facts import Argument, Class, Event, Function, Module, Op
 from atomicity_analyzer.linking import library
-from atomicity_analyzer.linking.arguments import bind, spawn_arguments
+from atomicity_analyzer.linking.arguments import Spawner, bind, spawn_arguments, spawner
 from atomicity_analyzer.linking.external import Externals
 from atomicity_analyzer.linking.hierarchy import Hierarchy
 from atomicity_analyzer.linking.index import Index, Modules
@@ -36,6 +36,14 @@ class Resolver:
 
     def objects(self, function: Function, ref: Ref) -> Objects:
         """Everything that the ref is known to be, in `function`. Empty means unknown."""
+        found = self._follow(function, ref)
+        for end in range(len(ref), 0, -1) if function.typed and not found else ():
+            if hints := function.typed.get(ref[:end]):
+                self.memo.note(("body", function))
+                return _few(each for hint in hints for each in self._follow(function, hint + ref[end:]))
+        return found
+
+    def _follow(self, function: Function, ref: Ref) -> Objects:
         if not ref or ref[0][0] in "?=":
             return ()
         start = 1
@@ -57,6 +65,11 @@ class Resolver:
     def kind(self, found: Object) -> str:
         """Its library kind, whether it is that or a subclass of that."""
         return self.classes.kind(found.of) if found.kind == "instance" else found.kind
+
+    def inferred_kind(self, found: Object) -> str:
+        """As `kind`, but astroid reads what lies outside the checked files. That is slow, so few ask."""
+        is_outside = found.kind in ("foreign", "external")
+        return (is_outside and self.externals.kind(found.of)) or self.kind(found)
 
     def _root(self, function: Function, root: str) -> Objects:
         name, module = root[2:], function.module
@@ -137,7 +150,7 @@ class Resolver:
         inner = [_settle(each, variable._replace(name=variable.name + "[]")) for each in elements]
         return _few(
             _settle(each._replace(inner=_few([*each.inner, *inner])), variable)
-            if each.kind in library.CONTAINERS
+            if each.kind in library.CONTAINERS or each.kind == "queue"
             else _settle(each, variable)
             for each in found
         )
@@ -180,8 +193,12 @@ class Resolver:
 
     def _results(self, function: Function) -> Objects:
         found = [each for hint in function.returns for each in self.objects(function, hint)]
+        is_manager = any(last_name(decorator).endswith("contextmanager") for decorator in function.decorators)
+        if is_manager:
+            found = [inner for each in found for inner in each.inner]
         for _, event in self.index.get("results", function)[:_MAX_CALL_SITES]:
-            found += self.objects(function, event.value)
+            given = self.objects(function, event.value)
+            found += [Object("tuple", inner=given)] if event.op is Op.YIELD and not is_manager else given
         return _few(found)
 
     def _parameter(self, function: Function, name: str) -> Objects:
@@ -232,7 +249,7 @@ class Resolver:
                 if not any(self.index.get("stores", ancestor, name) for ancestor in lineage):
                     return False
                 has_data = True
-        return has_data or not names.isdisjoint(cls.annotated)
+        return has_data or any(name in cls.lines and cls.attributes[name][0][0][0] != "d" for name in names)
 
     def _wrapped_receivers(self, wrapper: Function) -> Iterator[Object]:
         """The first parameter of a decorator's wrapper is the `self` of the methods that it decorates."""
@@ -276,13 +293,22 @@ class Resolver:
                 if callee is function:
                     found.append((caller, bind(function, receiver, event.arguments)))
         for caller, event in self.index.get("spawns", name)[:_MAX_CALL_SITES]:
-            target, arguments = spawn_arguments(event)
+            target, arguments = self._handed_over(caller, event)
             for each in self.objects(caller, target):
                 if each.of is function:
                     found.append(
                         (caller, bind(function, target[:-1] if each.kind == "method" else (), arguments))
                     )
         return tuple(found)
+
+    def _handed_over(self, caller: Function, call: Event) -> tuple[Ref, list[Argument]]:
+        for helper, receiver in self.callees(caller, call):
+            if found := self.spawner(helper):
+                return found.handed(helper, receiver, call)
+        return spawn_arguments(call)
+
+    def spawner(self, function: Function) -> Spawner | None:
+        return self.memo.get(("spawner", function), spawner, None)
 
     def callees(self, function: Function, call: Event) -> Iterator[tuple[Function, Ref]]:
         """The checked functions that a call may run, each with its receiver, or () if it binds none."""
@@ -355,6 +381,8 @@ class Resolver:
             return (Object("method", method),) if method else ()
         if name == "__enter__":
             return (Object("gives", inner=(found,)),)
+        if kind == "queue" and name in ("get", "get_nowait") and found.inner:
+            return (Object("gives", inner=found.inner),)
         if self.kind(found) == "executor" and name in ("submit", "apply_async"):
             return (Object("submit"),)
         return ()
@@ -376,6 +404,9 @@ class Resolver:
         if kind != "external":
             return ()
         name = found.of
+        if name in ("typing.Self", "typing_extensions.Self"):
+            owner = enclosing_method(function).owner
+            return (Object("instance", owner),) if owner else ()
         if name == "builtins.super":
             owner = enclosing_method(function).owner
             return (Object("super", owner),) if owner else ()
@@ -388,7 +419,7 @@ class Resolver:
         if name == "collections.defaultdict":
             return (Object("dict", name, inner=self.objects(function, (*argument, "(")) if argument else ()),)
         if name in library.KINDS:
-            wraps = library.KINDS[name] in ("condition", "thread")
+            wraps = library.KINDS[name] in ("condition", "thread", "queue")
             return (
                 Object(library.KINDS[name], name, inner=self.objects(function, argument) if wraps else ()),
             )

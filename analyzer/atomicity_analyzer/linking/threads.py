@@ -42,7 +42,7 @@ class ThreadLinker:
         elif name in _TASK_STARTERS:
             self._start_tasks(event)
         elif len(ref) > 1 and (name in library.SUBMITTERS or name == "run_in_executor"):
-            kinds = {resolver.kind(each) for each in resolver.objects(self._function, ref[:-1])}
+            kinds = set(map(resolver.inferred_kind, resolver.objects(self._function, ref[:-1])))
             if "executor" in kinds or (not kinds and name in ("submit", "run_in_executor")):
                 self._spawn(
                     event, *spawn_arguments(event), "executor", "map" in name, self._variable(ref[:-1])
@@ -51,9 +51,24 @@ class ThreadLinker:
             owner = self._function.owner
             if owner and resolver.classes.kind(owner) == "thread":
                 self._spawn(event, *spawn_arguments(event), "thread")
-        else:
+        elif not self._through_helper(event, callees):
             for found in resolver.objects(self._function, ref):
                 self._construct(event, found)
+
+    def _through_helper(self, event: Event, callees: list[tuple[Function, Ref]]) -> bool:
+        """Record the thread that a helper starts for this call, unless the helper waits for it."""
+        before = len(self._body.spawns)
+        for helper, receiver in callees if event.arguments else ():
+            found = self._resolver.spawner(helper)
+            if found and helper.name != "__init__" and last_name(found.call.ref) != "submit":
+                if not any(later.ref[-1:] == ("join",) for later in helper.events[found.call.index :]):
+                    self._spawn(
+                        event,
+                        *found.handed(helper, receiver, event),
+                        "thread",
+                        bool(found.call.context.loops),
+                    )
+        return len(self._body.spawns) > before
 
     def _construct(self, event: Event, found: Object) -> None:
         classes = self._resolver.classes
@@ -63,7 +78,10 @@ class ThreadLinker:
                 self._body.spawns.append(Spawn(Site(self._function, event), run, arguments, "thread"))
             self._spawn(event, *spawn_arguments(event, len(event.arguments)), "thread")
         elif found.kind == "external":
-            if library.KINDS.get(found.of) == "thread":
+            has_target = any(argument.keyword == "target" for argument in event.arguments)
+            if library.KINDS.get(found.of) == "thread" or (
+                has_target and self._resolver.externals.kind(found.of) == "thread"
+            ):
                 self._spawn(event, *spawn_arguments(event, 1), "thread")
             elif found.of in library.SPAWNERS:
                 self._spawn(event, *spawn_arguments(event, library.SPAWNERS[found.of]), "thread")

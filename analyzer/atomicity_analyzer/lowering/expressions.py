@@ -1,7 +1,7 @@
 """Expressions, in the order of evaluation. Each gives a value and leaves its events behind."""
 
 import ast
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from atomicity_analyzer.facts import DEEP_COPY, NO_DEPS, Argument, Deps, Formula, Guard, Op
@@ -32,6 +32,7 @@ _DISPLAYS = {
 _COPIES = {"list": "t:list", "sorted": "t:list", "tuple": "t:tuple", "set": "t:set", "frozenset": "t:tuple"}
 _PICKS = frozenset({"min", "max", "next", "random.choice", "random.sample"})
 _LAZY = frozenset({"g:enumerate", "g:reversed", "g:iter", "g:zip"})
+_THREAD_ARGUMENTS = {"Timer": 2, "Thread": 3, "start_new_thread": 1, "apply_async": 1}
 _PRINCIPAL_KEYWORDS = frozenset({"target", "function", "default_factory", "factory", "lock", "fget"})
 _ANNOTATION_CALLS = {f"atomicity.mama.{op}": op for op in (Op.RELEASE, Op.DOWNGRADE, Op.ACQUIRE)}
 
@@ -262,7 +263,7 @@ class Expressions(Recorder):
     def _arguments(self, node: ast.Call, load: Op) -> tuple[list[Value], tuple[Argument, ...], Deps]:
         values, arguments, deps = [], [], NO_DEPS
         given = [("*", a.value) if isinstance(a, ast.Starred) else ("", a) for a in node.args]
-        for keyword, part in given + [(k.arg or "**", k.value) for k in node.keywords]:
+        for keyword, part in _for_a_thread(node, given + [(k.arg or "**", k.value) for k in node.keywords]):
             # A thread's arguments are kept apart, since each may reach another parameter.
             spread = keyword == "args" and isinstance(part, ast.Tuple | ast.List) and part.elts
             for each in spread or [part]:
@@ -317,6 +318,7 @@ class Expressions(Recorder):
         if name == "type" and len(values) == 1:
             return Value((*first.ref, "__class__"), deps)
         if name == "typing.cast" and len(values) == 2:
+            self.give_type(values[1].ref, self.file.hints(node.args[0], self) if node.args else [])
             return values[1]
         attribute = values[1].ref[0][2:-1] if len(values) > 1 and values[1].ref[0].startswith("='") else ""
         if name in _ANNOTATION_CALLS:
@@ -331,6 +333,18 @@ class Expressions(Recorder):
             event.value, event.copies = values[2].ref, values[2].copies
             return Value()
         return None
+
+
+def _for_a_thread(call: ast.Call, given: list[tuple[str, ast.expr]]) -> Iterator[tuple[str, ast.expr]]:
+    """Arguments, with a thread's own under the keywords `args` and `kwargs:NAME`, however they were given."""
+    position = _THREAD_ARGUMENTS.get(getattr(call.func, "attr", None) or getattr(call.func, "id", ""))
+    for index, (keyword, part) in enumerate(given):
+        if keyword == "kwargs" and isinstance(part, ast.Dict) and part.keys:
+            for key, value in zip(part.keys, part.values, strict=True):
+                yield from [("kwargs", key)] if key and not isinstance(key, ast.Constant) else []
+                yield f"kwargs:{key.value!s}" if isinstance(key, ast.Constant) else "kwargs", value
+        else:
+            yield keyword or ("args" if index == position else ""), part
 
 
 def _is_scalar(node: ast.expr) -> bool:

@@ -19,7 +19,8 @@ _TRANSPARENT = frozenset({"Optional", "Union", "ClassVar", "Final", "Annotated"}
 _CONTAINERS = {
     "dict": "t:dict", "defaultdict": "t:dict", "ordereddict": "t:dict", "mutablemapping": "t:dict",
     "list": "t:list", "mutablesequence": "t:list", "sequence": "t:tuple", "iterable": "t:tuple",
-    "set": "t:set", "mutableset": "t:set", "deque": "t:deque",
+    "set": "t:set", "mutableset": "t:set", "deque": "t:deque", "mapping": "t:dict", "frozenset": "t:tuple",
+    "iterator": "t:tuple", "collection": "t:tuple", "weakvaluedictionary": "t:dict", "weakset": "t:set",
 }  # fmt: skip
 
 
@@ -158,6 +159,10 @@ class ModuleLowering:
             ]
         if name.lower() in _CONTAINERS and parts:
             return [(_CONTAINERS[name.lower()], called(0, e)) for e in self.hints(parts[-1], walk) or [()]]
+        if parts and (name == "Generator" or (name.lower() == "tuple" and ast.unparse(parts[-1]) == "...")):
+            return [("t:tuple", called(0, element)) for element in self.hints(parts[0], walk)]
+        if name.endswith("Queue") and parts:
+            return [(*ref, called(0, element)) for element in self.hints(parts[0], walk) or [()]]
         if name.lower() == "type" and parts:
             return [hint[:-1] for hint in self.hints(parts[0], walk)]
         return [(*ref, called(0))]

@@ -8,7 +8,7 @@ from typing import Protocol
 from atomicity_analyzer.facts import NO_DEPS, Class, Context, Deps, Event, Function, Guard, Module, Op
 from atomicity_analyzer.lowering.scopes import FunctionNode
 from atomicity_analyzer.lowering.values import Value, either
-from atomicity_analyzer.refs import DETACHED, Ref
+from atomicity_analyzer.refs import COMPUTED, DETACHED, UNKNOWN, Ref
 from atomicity_model.directives import Directive
 
 Node = ast.expr | ast.stmt | ast.excepthandler
@@ -87,6 +87,10 @@ class Recorder:
     def set_guards(self, guards: tuple[Guard, ...]) -> None:
         context = self.context
         self.context = Context(guards[-_MAX_GUARDS:], context.withs, context.loops, context.attempts)
+
+    def give_type(self, ref: Ref, hints: list[Ref]) -> None:
+        if hints and ref[0][0] not in "=t" and ref not in (UNKNOWN, COMPUTED):
+            self.function.typed[ref] = tuple(hints)
 
     def unknown(self, name: str) -> Ref:
         """A root that equals only itself."""

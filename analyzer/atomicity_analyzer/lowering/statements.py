@@ -146,6 +146,8 @@ class Statements(Expressions):
             place = (*self.evaluate(target.value, Op.BASE).ref, target.attr)
         else:
             place = ()
+        if hints and isinstance(target, ast.Name) and target.id in self.locals and node.value is not None:
+            self.give_type(self.locals[target.id].ref, hints)
         for hint in hints if place else ():
             self.emit(Op.DECLARE, target, place).value = hint
         return ""

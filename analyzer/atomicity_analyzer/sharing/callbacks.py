@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from atomicity_analyzer.facts import Function
-from atomicity_analyzer.linking.resolver import Resolver
+from atomicity_analyzer.linking.resolver import Resolver, nested_functions
 from atomicity_analyzer.refs import last_name
 
 COLLECTOR = "the garbage collector"
@@ -63,12 +63,25 @@ def framework_callbacks(resolver: Resolver, functions: list[Function]) -> Iterat
     for function in functions:
         if not function.is_async and (callback := _served(resolver, function, has_threading_server)):
             yield callback
+        if function.decorators and (name := _spawning_decorator(resolver, function)):
+            yield Callback(function, f"the threads that @{name} starts", True)
     for function, call in resolver.index.get("calls", None, "add_done_callback"):
         if any(each.kind == "future" for each in resolver.objects(function, call.ref[:-1])):
             for each in resolver.objects(function, call.arguments[0].ref):
                 # A closure is made for one future.
                 if each.kind in ("function", "method") and each.of.parent is None:
                     yield Callback(each.of, "the threads that finish futures", each.kind == "method")
+
+
+def _spawning_decorator(resolver: Resolver, function: Function) -> str:
+    """The decorator that makes each call of the function start a thread, or ""."""
+    for decorator in function.decorators:
+        named = decorator[:-1] if decorator[-1][0] == "(" else decorator
+        for found in resolver.objects(function.parent or function.module.body, named):
+            for wrapper in nested_functions(found.of) if found.kind == "function" else ():
+                if (spawned := resolver.spawner(wrapper)) and wrapper.binder(spawned.target) is not wrapper:
+                    return last_name(named)
+    return ""
 
 
 def _served(resolver: Resolver, function: Function, has_threading_server: bool) -> Callback | None:

@@ -1,6 +1,5 @@
 """The question that rules ask: can this access overlap with one of those, and how do we know?"""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -9,21 +8,19 @@ from atomicity_analyzer.calls import Callers
 from atomicity_analyzer.facts import MODULE_BODY, Class, Event, Function, Op
 from atomicity_analyzer.linking.objects import Access, Body, Lock, Sync, Variable
 from atomicity_analyzer.linking.resolver import Resolver
-from atomicity_analyzer.linking.variables import variable_at
 from atomicity_analyzer.local import certain_after, certain_before
 from atomicity_analyzer.refs import Ref, is_stable
 from atomicity_analyzer.sharing import conventions, evidence
 from atomicity_analyzer.sharing.declarations import Declarations
-from atomicity_analyzer.sharing.entries import BUILDING, MAIN, PUBLIC, SET_UP, STARTING, Entries
+from atomicity_analyzer.sharing.entries import BUILDING, MAIN, SET_UP, STARTING, Entries
 from atomicity_analyzer.sharing.ownership import Ownership
 from atomicity_analyzer.sharing.phases import Phases
+from atomicity_analyzer.sharing.promises import Promises
 from atomicity_analyzer.sharing.purposes import Purposes
 from atomicity_analyzer.sharing.reach import Reaches, is_outer, outlives
 from atomicity_analyzer.sharing.roles import FOREGROUND, Reason, Role, can_overlap
 from atomicity_analyzer.summaries import Summary
 
-_GENERAL_LOCK = re.compile(r"_*(?:r?lock|mutex|mu|guard)", re.IGNORECASE)
-_CONDITION = re.compile(r"_*(?:cond|condition|cv)", re.IGNORECASE)
 _RANKS = {
     "thread": 0,
     "declared": 1,
@@ -64,11 +61,11 @@ class Sharing:
         self._roles: dict[tuple[object, ...], list[Role]] = {}
         self._signals: dict[Variable | None, list[Sync]] = defaultdict(list)
         self._plain: dict[object, bool] = {}
-        self._guards: dict[Variable, Reason | None] = {}
         # Each function's own accesses, but for those to an object that is still being built.
         self.accesses: dict[Variable, list[Access]] = defaultdict(list)
         self.reaches = Reaches(resolver, bodies, callers)
         self.entries = Entries(resolver, bodies, callers, self.reaches.threads)
+        self._promises = Promises(resolver, bodies, ownership, self.entries, self.accesses, self.locks)
         self._purposes = Purposes(bodies, summaries, callers, self.entries, self.accesses)
         self._phases = Phases(summaries, self.entries, self._purposes, ownership, self.accesses)
         for function, survey in ownership.surveys.items():
@@ -322,7 +319,7 @@ class Sharing:
         if function.key != MODULE_BODY and (reason := self._open_to_all(access)):
             if reason.kind not in ("owner", "promised") or not self._is_threads_own(function, roles):
                 roles.append(Role(reason))
-        if any(not role.reason.is_strong for role in roles) and (guarded := self._guarded(variable)):
+        if any(not role.reason.is_strong for role in roles) and (guarded := self._promises.guarded(variable)):
             roles = [role if role.reason.is_strong else role._replace(reason=guarded) for role in roles]
         return roles
 
@@ -352,118 +349,8 @@ class Sharing:
             return None
         if declared := self._declarations.says("shared", variable, function):
             return declared
-        reason = self._open_by_nature(access)
+        reason = self._promises.reason_for(access)
         return reason if reason and self._is_anyones(function) else None
-
-    def _open_by_nature(self, access: Access) -> Reason | None:
-        function, variable, holder = access.function, access.variable, access.holder
-        if variable.scope in ("module", "class"):
-            line = self._line_of(variable)
-            return Reason("global", f"`{variable}` is one for the whole process", variable.module, line)
-        if variable.scope == "cell":
-            return (
-                self._owner(self.owned.get(variable.owner, []), variable, function)
-                if function.parent
-                else None
-            )
-        if variable.scope != "instance":
-            return None
-        if holder == (function.receiver,) and function.owner and isinstance(variable.owner, Class):
-            classes, heir = self._resolver.classes, variable.owner
-            if heir not in classes.lineage(function.owner):
-                # A base class works on what only a subclass has, so it is that subclass that counts.
-                if classes.method(heir, function.name) is not function:
-                    return None
-                if owner := self._owner(self.locks_of(heir), variable, function):
-                    return owner
-            if function.promises_safety:
-                text = f"the docstring of {function.name}() says that it is safe"
-                return Reason("promised", text, function.module, function.line)
-        for depth in range(len(holder), 0, -1):
-            for found in self._resolver.objects(function, holder[:depth]):
-                if found.kind == "instance":
-                    if self._resolver.classes.kind(found.of) == "local":
-                        return None
-                    # A closure is often handed to one thread, which is how a promise is kept.
-                    is_method = depth == len(holder) and function.parent is None
-                    if is_method and (reason := evidence.by_class(self._resolver, found.of)):
-                        return reason
-                    owner = self._owner(self.locks_of(found.of), variable, function)
-                    if owner and (depth == len(holder) or self._guarded(variable)):
-                        return owner
-                    if depth == len(holder) and (only := self._ownership.only_instance(found.of)):
-                        return only
-                    home = found.home if depth == len(holder) else None
-                    if home and evidence.is_lasting(self._resolver, home):
-                        text = f"the object can be `{home}`, which is one for the whole process"
-                        return Reason("global", text, home.module, self._line_of(home))
-        home = variable_at(self._resolver, function, holder) if holder[0][0] in "gi" else None
-        if home and evidence.is_lasting(self._resolver, home):
-            return Reason(
-                "global", f"`{home}` is one for the whole process", home.module, self._line_of(home)
-            )
-        return None
-
-    def _owner(self, owned: list[evidence.OwnedLock], variable: Variable, user: Function) -> Reason | None:
-        """A lock with a name of its own, such as `_socket_lock`, vouches only for what it guards.
-
-        It also vouches for the methods that take it, since those expect several callers.
-        """
-        for lock, function, event in owned:
-            name = lock.variable.name
-            # Beside another lock, a condition is only for waiting.
-            is_general = _GENERAL_LOCK.fullmatch(name) or (len(owned) == 1 and _CONDITION.fullmatch(name))
-            if not is_general and self._is_dedicated(lock, variable) and not self._is_taken_above(user, lock):
-                continue
-            line = event.line if event else self._line_of(lock.variable)
-            return Reason(
-                "owner",
-                f"its owner has a lock, `{lock}`",
-                function.module,
-                line,
-                event.column if event else 1,
-            )
-        return None
-
-    def _is_taken_above(self, function: Function, lock: Lock) -> bool:
-        entries = (entry.path[0] for entry in self.entries.of(function) if entry.kind == PUBLIC)
-        return any(sync.lock == lock for entry in entries for sync in self._bodies[entry].syncs)
-
-    def _is_dedicated(self, lock: Lock, variable: Variable) -> bool:
-        if variable.name.strip("_") in lock.variable.name:
-            return False
-        return not any(lock in self.locks(access) for access in self.accesses.get(variable, ()))
-
-    def _line_of(self, variable: Variable) -> int:
-        owner = variable.owner
-        if isinstance(owner, Class) and variable.name in owner.lines:
-            return owner.lines[variable.name]
-        stores = self._resolver.index.get("stores", owner, variable.name)
-        return next((event.line for _, event in stores), 0)
-
-    def _guarded(self, variable: Variable) -> Reason | None:
-        """Its owner's lock is held to update it, so threads do share it. A mere reset shows less."""
-        if variable not in self._guards:
-            self._guards[variable] = None
-            for access in self.accesses.get(variable, ()):
-                event = access.event
-                is_reset = access.op is Op.CLEAR or (
-                    access.op is Op.STORE
-                    and (event.value == ("=0",) or event.value[0][0] == "t" and not event.deps)
-                )
-                held = self.locks(access) if access.writes and not is_reset else ()
-                locks = [
-                    lock
-                    for lock in held
-                    if "fork" not in lock.variable.name and lock.variable.name[-1] != "]"
-                ]
-                if names := [str(lock) for lock in locks if self.belongs_with(lock, variable)]:
-                    text = f"{access.function.name}() holds `{min(names)}` to change it"
-                    self._guards[variable] = Reason(
-                        "guarded", text, access.function.module, event.line, event.column
-                    )
-                    break
-        return self._guards[variable]
 
 
 def _are_alternatives(one: Access, other: Access) -> bool:

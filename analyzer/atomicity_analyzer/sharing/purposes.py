@@ -1,8 +1,8 @@
 """What a write is for: to configure, to count for display, or to do work behind the caller's back."""
 
 import functools
-from collections import defaultdict
 import re
+from collections import defaultdict
 from collections.abc import Mapping
 
 from atomicity_analyzer.calls import Callers

@@ -9,7 +9,7 @@ from atomicity_analyzer.linking.objects import CallChain, Hold, Site, Sync
 from atomicity_analyzer.linking.variables import variable_at
 from atomicity_analyzer.local import control_deps
 from atomicity_analyzer.operations import INSERTIONS
-from atomicity_analyzer.refs import Ref, is_stable, split_elements
+from atomicity_analyzer.refs import Ref, split_elements
 from atomicity_analyzer.sharing import conventions
 from atomicity_report.model import Finding, Fix, Wait
 from atomicity_rules.rule import Rule
@@ -170,7 +170,7 @@ def _is_last_resort(project: Project, sync: Sync) -> bool:
 
 def _same_object(one: Ref, other: Ref) -> bool:
     """The last step may differ, as between a lock and the condition that wraps it."""
-    if not one or not other or not is_stable(one):
+    if not one or not other or one[0] in ("?", "?+"):
         return False
     return one == other or (len(one) > 1 and one[:-1] == other[:-1] and one[-1][0] != "[")
 
