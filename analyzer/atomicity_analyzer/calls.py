@@ -18,6 +18,7 @@ class Callers:
         overridden: Callable[[Function], Function | None],
         decorators: Container[str],
         is_part: Callable[[Class], bool],
+        is_support: Callable[[Function], bool],
     ) -> None:
         self._bodies = bodies
         self.of: dict[Function, list[tuple[Function, Invocation]]] = defaultdict(list)
@@ -35,6 +36,7 @@ class Callers:
         self._building: dict[Function, bool] = {}
         self._decorators = decorators
         self.is_part = is_part
+        self.is_support = is_support
 
     def locks(self, function: Function) -> frozenset[Lock]:
         """The locks that every call of an internal function holds."""
@@ -62,7 +64,7 @@ class Callers:
         return self._locks[function]
 
     def including_bases(self, function: Function) -> list[tuple[Function, Invocation]]:
-        """Its calls, and those of the methods that it overrides."""
+        """Its calls, and those of the methods that it overrides. A test's say nothing of how it is used."""
         calls = list(self.of.get(function, ()))
         base = self._overridden(function) if function.name not in CONSTRUCTORS else None
         for _ in range(8):
@@ -71,7 +73,9 @@ class Callers:
                     (caller, call) for caller, call in self.of.get(base, ()) if caller.name != base.name
                 ]
                 base = self._overridden(base)
-        return calls
+        return (
+            calls if self.is_support(function) else [pair for pair in calls if not self.is_support(pair[0])]
+        )
 
     def is_step(self, function: Function) -> bool:
         """Whether a public method is taken to have no callers but those in view.

@@ -108,6 +108,7 @@ class Project:
             self._overridden,
             self.resolver.decorator_names,
             ownership.is_part,
+            ownership.is_support,
         )
         self._summarize(changed)
         self.sharing = Sharing(

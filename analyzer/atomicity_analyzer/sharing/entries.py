@@ -3,12 +3,13 @@
 What no entry reaches runs only in a phase that overlaps with nothing: import, set-up, or a test.
 """
 
+import functools
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from atomicity_analyzer.calls import Callers
-from atomicity_analyzer.facts import CONSTRUCTORS, MODULE_BODY, Class, Function, Module, Op
+from atomicity_analyzer.facts import CONSTRUCTORS, MODULE_BODY, Class, Function, Op
 from atomicity_analyzer.linking.objects import Body
 from atomicity_analyzer.linking.resolver import Resolver, enclosing_method
 from atomicity_analyzer.sharing import conventions
@@ -54,11 +55,12 @@ class Entries:
         self._resolver = resolver
         self._bodies = bodies
         self._callers = callers
-        self._threads: dict[Function, list[Role]] = defaultdict(list)
-        self._modules: dict[Module, str] = {}
+        self.targets: dict[Function, list[Role]] = defaultdict(list)
+        self.is_support = callers.is_support
+        self._is_interface = functools.cache(conventions.is_interface_module)
         for target, role in threads:
             if role.window is None or not self.is_support(role.window.function):
-                self._threads[target].append(role)
+                self.targets[target].append(role)
         self._known: dict[Function, list[Entry]] = {}
         # Python runs signal handlers, and lets them be installed, on the main thread only.
         self._main_classes = {
@@ -83,7 +85,7 @@ class Entries:
             here = path[0]
             if self.is_support(here):
                 continue
-            for role in self._threads.get(here, ()):
+            for role in self.targets.get(here, ()):
                 if role.actor not in found and threads < _MAX_THREADS:
                     found.add(role.actor)
                     threads += 1
@@ -102,7 +104,7 @@ class Entries:
 
     def callers_of(self, function: Function) -> list[Function]:
         """Its callers; or, where no call was resolved, the functions that call or pass on its name."""
-        if function in self._threads and function not in self._callers.of:
+        if function in self.targets and function not in self._callers.of:
             return []
         if calls := self._callers.including_bases(function):
             return list(dict.fromkeys(caller for caller, _ in calls))
@@ -128,7 +130,7 @@ class Entries:
             function.is_public
             and function.owner
             and self._is_locking(function)
-            and function not in self._threads
+            and function not in self.targets
         ):
             # It expects several callers, whichever are in view.
             if function.name not in CONSTRUCTORS and not self._callers.is_part(function.owner):
@@ -142,7 +144,7 @@ class Entries:
                 for event in function.parent.events
             )
             return PUBLIC if is_returned and not function.is_async else ""
-        if function in self._threads:
+        if function in self.targets:
             return ""
         is_step = self._callers.is_step(function)
         if not function.is_public or is_step:
@@ -161,7 +163,8 @@ class Entries:
         return PUBLIC
 
     def _is_locking(self, function: Function) -> bool:
-        return any(sync.action == "acquire" for sync in self._bodies[function].syncs)
+        """Whether it waits for a lock. One that only tries, as a sweeper does, expects no second of itself."""
+        return any(sync.action == "acquire" and not sync.bounded for sync in self._bodies[function].syncs)
 
     def _confinement(self, function: Function) -> str:
         """The kind that every entry but a thread's counts as, once its path leads through this function."""
@@ -179,7 +182,7 @@ class Entries:
         return False
 
     def _is_on_main_thread(self, function: Function) -> bool:
-        if function.is_async or conventions.is_main(function) or self._module_kind(function.module) == MAIN:
+        if function.is_async or conventions.is_main(function) or self._is_interface(function.module):
             return True
         if (owner := function.owner) is None:
             return False
@@ -187,14 +190,3 @@ class Entries:
         return not self._main_classes.isdisjoint(classes.lineage(owner)) or any(
             base.startswith(_LOOP_BASES) for base in classes.foreign_bases(owner)
         )
-
-    def is_support(self, function: Function) -> bool:
-        """Whether it is a test, a test's helper, or an example."""
-        return self._module_kind(function.module) == "support" or conventions.is_test(function)
-
-    def _module_kind(self, module: Module) -> str:
-        if module not in self._modules:
-            is_support = conventions.is_support_module(module)
-            is_interface = conventions.is_interface_module(module)
-            self._modules[module] = "support" if is_support else MAIN if is_interface else ""
-        return self._modules[module]

@@ -54,8 +54,11 @@ def _global_calls(resolver: Resolver, function: Function) -> Iterator[tuple[Invo
 
 def is_lasting(resolver: Resolver, home: Variable) -> bool:
     """False for a global that each call of some function replaces: a current value, not the only one."""
+    named = resolver.index.get("stores", ("others", home.module), home.name) if home.scope == "class" else []
     stores = [
-        site for site in resolver.index.get("stores", home.owner, home.name) if site.event.value != NONE
+        site
+        for site in (*resolver.index.get("stores", home.owner, home.name), *named)
+        if site.event.value != NONE
     ]
     starts_filled = isinstance(home.owner, Class) and home.owner.attributes.get(home.name, [NONE])[-1] != NONE
     return (
@@ -71,7 +74,8 @@ def keeps(function: Function, event: Event) -> bool:
     return (
         function.key == MODULE_BODY
         or any(
-            guard.kind != "raised" and any(index >= 0 for index in function.events[guard.decision].deps)
+            guard.kind not in ("raised", "loop")
+            and any(index >= 0 for index in function.events[guard.decision].deps)
             for guard in event.context.guards
         )
         or _is_memoized(function)

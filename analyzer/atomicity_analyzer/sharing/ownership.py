@@ -1,5 +1,6 @@
 """Who owns which lock, and which classes have one instance for the process or are parts of others."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
@@ -22,6 +23,7 @@ class Ownership:
         self._made_per_call: set[Class] = set()
         self._is_only_a_field: dict[Class, bool] = {}
         self._locks: dict[Class, list[evidence.OwnedLock]] = {}
+        self._is_support_module = functools.cache(conventions.is_support_module)
         self._exported = {
             last_name(ref)
             for module in {function.module for function in bodies}
@@ -49,8 +51,12 @@ class Ownership:
             store = next((e for e in stores if e.value[-1] == f"({event.index}"), None)
             if store is not None and store.ref[:-1] == (function.receiver,):
                 self._is_only_a_field[cls] = True
-            elif not conventions.is_test(function) and not conventions.is_support_module(function.module):
+            elif not self.is_support(function):
                 self._is_only_a_field[cls] = False
+
+    def is_support(self, function: Function) -> bool:
+        """Whether it is a test, a test's helper, or an example."""
+        return self._is_support_module(function.module) or conventions.is_test(function)
 
     def is_part(self, cls: Class) -> bool:
         """Whether the package makes its instances only as fields of other objects, and does not export it."""

@@ -114,6 +114,8 @@ class Phases:
             if role.actor is not None:
                 return [], "only its own thread is seen to run it"
             thread = entry.thread
+            if first.name == "__del__" and not is_global:
+                return [], "no one else has an object that is being finalized"
             many = thread.many if is_global or thread.many == "loop" else ""
             found = role._replace(actor=thread.actor, many=many, who=thread.who, window=thread.window)
             return [found], "only one thread is seen to run it"
@@ -153,6 +155,8 @@ class Phases:
             return ""
         if len(access.holder) > 1 and not self._ownership.locks_of(owner) and not owner.promises_safety:
             return f"nothing promises that several threads may use one {owner.name}"
+        if role.reason.kind == "guarded" and self._is_for_its_thread(access.variable, owner):
+            return f"the lock of {owner.name} is for its own thread, and seldom guards this"
         if role.reason.kind == "owner":
             locks = {lock for lock, _, _ in self._ownership.locks_of(owner)}
             holds = (hold for other in self._accesses.get(access.variable, ()) for hold in other.holds)
@@ -163,6 +167,14 @@ class Phases:
             if not is_locked and not is_hidden and not self._is_monitor(owner):
                 return f"no lock of {owner.name} ever guards it"
         return ""
+
+    def _is_for_its_thread(self, variable: Variable, cls: Class) -> bool:
+        """Whether the object's own thread explains the lock, under which few of the changes are made."""
+        writes = [access for access in self._accesses.get(variable, ()) if access.writes]
+        locks = {hold.lock for write in writes for hold in write.holds}
+        if 2 * sum(bool(write.holds) for write in writes) >= len(writes):
+            return False
+        return any(target.owner is cls and self._takes(target, locks) for target in self._entries.targets)
 
     def _takes(self, function: Function, locks: set[Lock]) -> bool:
         syncs = self._summaries[function].syncs

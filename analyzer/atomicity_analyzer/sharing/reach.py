@@ -8,7 +8,7 @@ from atomicity_analyzer.facts import FOREVER, Class, Function, Op
 from atomicity_analyzer.linking.objects import Body, Invocation, Spawn
 from atomicity_analyzer.linking.resolver import Resolver, enclosing_method
 from atomicity_analyzer.refs import Ref, is_attribute, is_stable
-from atomicity_analyzer.sharing import callbacks, conventions
+from atomicity_analyzer.sharing import callbacks
 from atomicity_analyzer.sharing.roles import FOREGROUND, Reason, Role, Window
 
 _MAX_PER_FUNCTION = 8
@@ -128,7 +128,7 @@ class Reaches:
         gives_self = (
             any(a.ref == (method.receiver,) for a in spawn.arguments.values()) or target.parent is not None
         )
-        if conventions.is_test(function) or conventions.is_support_module(function.module):
+        if self._callers.is_support(function):
             return
         if gives_self and method.owner and method.binding == "instance" and _leaves_running(window):
             self._active.setdefault(

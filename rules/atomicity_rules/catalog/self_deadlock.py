@@ -165,7 +165,8 @@ def _is_last_resort(project: Project, sync: Sync) -> bool:
                 if any(other.writes for other in project.sharing.accesses.get(read.variable, ())):
                     return True
     # `close()` in a finalizer is as a rule the second call, and returns early.
-    return any(conventions.stops(site.function) and site.event.context.guards for site in sync.chain)
+    closes = any(conventions.stops(site.function) for site in sync.chain)
+    return closes and any(site.event.context.guards for site in sync.chain)
 
 
 def _same_object(one: Ref, other: Ref) -> bool:

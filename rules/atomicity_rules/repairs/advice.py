@@ -71,7 +71,8 @@ def _lock_for(project: Project, access: Access) -> tuple[Lock | None, str]:
     users: dict[Lock, list[Access]] = {}
     for other in sharing.accesses.get(variable, ()):
         for hold in other.holds:
-            if hold.lock.kind != "async-lock" and covers(project, hold.lock, access):
+            is_one = hold.lock.kind != "async-lock" and not hold.lock.variable.name.endswith("]")
+            if is_one and covers(project, hold.lock, access):
                 users.setdefault(hold.lock, []).append(other)
     if len(users) == 1:
         [(lock, accesses)] = users.items()
