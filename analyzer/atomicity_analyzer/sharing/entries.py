@@ -163,7 +163,7 @@ class Entries:
         return PUBLIC
 
     def _is_locking(self, function: Function) -> bool:
-        """Whether it waits for a lock. One that only tries, as a sweeper does, expects no second of itself."""
+        """Whether it waits for a lock. One that only tries, as a sweeper does, expects no other caller."""
         return any(sync.action == "acquire" and not sync.bounded for sync in self._bodies[function].syncs)
 
     def _confinement(self, function: Function) -> str:
