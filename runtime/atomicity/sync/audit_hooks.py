@@ -12,6 +12,7 @@ from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
+from atomicity.core.tasks import local
 from atomicity.sync.patching import around
 
 _Hook = Callable[[str, tuple[Any, ...]], object]
@@ -24,6 +25,8 @@ _INTROSPECTION = frozenset(
 _DELEGATES = ("atomicity.sync.", "atomicity.probes.", "atomicity.policies.")
 
 _get_frame = sys._getframe
+# Empty while no module is being imported.
+_imports = getattr(sys.modules["_frozen_importlib"], "_module_locks", True)
 
 
 class _Thread(_thread._local):
@@ -41,6 +44,14 @@ def _add(original: Any, hook: _Hook) -> None:
 
 def _filtered(hook: _Hook) -> _Hook:
     def filtered(event: str, arguments: tuple[Any, ...]) -> None:
+        # Nearly all events come from a probe's slow path. Imports are ignored too, but are the program's.
+        if (
+            event in _INTROSPECTION
+            and not _imports
+            and (task := getattr(local, "task", None))
+            and task.ignoring
+        ):
+            return
         thread = _thread_state
         if thread.is_looking:  # the next lines raise an event themselves
             return
