@@ -20,18 +20,8 @@ _FEW_FILES = 5
 # Windows waits for at most 63 handles at once, so a larger pool is refused.
 _MOST_WINDOWS_WORKERS = 61
 _RECORDS = {
-    "atomicity_analyzer.facts": (
-        "Op",
-        "Guard",
-        "Attempt",
-        "Context",
-        "Argument",
-        "Event",
-        "Parameter",
-        "Function",
-        "Class",
-        "Module",
-    ),
+    "atomicity_model.dependence": ("Op", "Guard", "Attempt", "Context", "Argument", "Event", "Parameter"),
+    "atomicity_analyzer.facts": ("Function", "Class", "Module"),
     "atomicity_analyzer.refs": ("Called",),
     "atomicity_model.directives": ("Directive",),
 }

@@ -8,6 +8,7 @@ _BY_EFFECT = {
     Effect.READ: Op.GET,
     Effect.SIZE: Op.SIZE,
     Effect.SNAPSHOT: Op.SNAPSHOT,
+    Effect.ITERATE: Op.ITERATE,
     Effect.FILL: Op.SETDEFAULT,
     Effect.ADD: Op.ADD,
     Effect.MERGE: Op.ADD,
@@ -15,7 +16,8 @@ _BY_EFFECT = {
 }
 
 
-def _op(operation: effects.Operation) -> Op:
+def op_of(operation: effects.Operation) -> Op:
+    """The event for an operation on a container."""
     if operation.name in effects.MEMBERSHIP_TESTS:
         return Op.CONTAINS
     if operation.strict and not operation.writes:
@@ -23,13 +25,19 @@ def _op(operation: effects.Operation) -> Op:
     if operation.effect is Effect.STORE:  # a set's element is its own key
         return Op.PUT if operation.value_at else Op.ADD
     if operation.effect in (Effect.REMOVE, Effect.CLEAR):
-        return Op.REMOVE if operation.strict else Op.CLEAR if operation.name == "clear" else Op.DISCARD
+        return (
+            Op.REMOVE
+            if operation.strict
+            else Op.CLEAR
+            if operation.name in ("clear", "splice")
+            else Op.DISCARD
+        )
     return _BY_EFFECT[operation.effect]
 
 
-_METHODS = {name: _op(operation) for name, operation in effects.BY_NAME.items()}
+_METHODS = {name: op_of(operation) for name, operation in effects.BY_NAME.items()}
 # By dotted name, the functions that change their first argument.
-FUNCTIONS = {name: _op(operation) for name, operation in effects.FUNCTIONS.items()}
+FUNCTIONS = {name: op_of(operation) for name, operation in effects.FUNCTIONS.items()}
 
 BINDINGS = frozenset({Op.LOAD, Op.BASE, Op.STORE, Op.UNBIND})
 REMOVALS = frozenset({Op.REMOVE, Op.DISCARD, Op.CLEAR})

@@ -103,6 +103,8 @@ def _content(event: Event) -> tuple[object, ...]:
         event.context,
         event.deps,
         event.copies,
+        event.base,
+        event.keyed,
         event.value,
         kept,
         event.key,

@@ -10,7 +10,7 @@ Steps: an attribute, `[key]` an element, `[#n]` what iteration yields, `(n` the 
 event n, and `!`, the same object after it was taken out of the place that the steps before it name.
 """
 
-Ref = tuple[str, ...]
+from atomicity_model.dependence import Ref as Ref
 
 UNKNOWN: Ref = ("?",)
 # The result of an operator.
@@ -50,6 +50,12 @@ def is_constant(ref: Ref) -> bool:
 def is_stable(ref: Ref) -> bool:
     """Whether the ref is a path from a parameter, cell or global, so that others may reach it too."""
     return ref[0][0] in "pcgi" and not any(step[0] in "(!" for step in ref)
+
+
+def attribute_by_key(container: Ref, key: Ref) -> Ref:
+    """The attribute that `thing.__dict__["name"]` is, or ()."""
+    name = key[0][2:-1] if container[-1] == "__dict__" and key[0].startswith("='") else ""
+    return (*container[:-1], name) if name.isidentifier() else ()
 
 
 def last_name(ref: Ref) -> str:

@@ -124,6 +124,8 @@ BUILT_IN: dict[type, Table] = {
     bytearray: SEQUENCE,
     set: SET,
 }
+# Types written in C whose subscripts name elements, by module and name.
+ARRAYS = frozenset({("array", "array"), ("numpy", "ndarray")})
 METHOD_NAMES = frozenset(name for table in BUILT_IN.values() for name in table)
 # Functions written in C or in the standard library that change their first argument.
 FUNCTIONS = _table(
@@ -154,4 +156,76 @@ BY_NAME: Table = {
     name: operation
     for name, operation in (COUNTER | SET | SEQUENCE | MAPPING).items()
     if name not in (*VIEWS, "find", "decode", "hex", "startswith", "endswith")
+}
+
+# What a lookup raises when it finds nothing.
+LOOKUP_ERRORS = ("KeyError", "IndexError", "LookupError", "ValueError", "StopIteration")
+
+
+class Call(enum.Enum):
+    """What a call into the standard library means for a race."""
+
+    REPEATABLE = "repeatable"  # made twice, it leaves things as it does when made once
+    LOGGING = "logging"
+    CLOCK = "clock"  # its result differs from call to call, and a later one will do as well
+    UNIQUE = "unique"  # its result is meant to differ from call to call
+    THREAD = "thread"  # it names the thread that calls it
+    EXCLUDES = "excludes"  # it can keep other tasks waiting, in a way that a run does not show
+    SENDS = "sends"  # made twice, it hands over or starts two things
+
+
+def _calls(kind: Call, **names_by_module: str) -> dict[tuple[str, str], Call]:
+    return {(module, name): kind for module, names in names_by_module.items() for name in names.split()}
+
+
+# By top-level module and name. Methods that any object may have are under `object`.
+CALLS = {
+    **_calls(
+        Call.REPEATABLE,
+        builtins="abs all any bool bytes callable dict enumerate filter float format frozenset getattr "
+        "hasattr hash id int isinstance issubclass iter list map object range repr reversed round set "
+        "setattr str super tuple type vars zip max min",
+        object="close shutdown cancel join flush wait set is_set notify notify_all acquire release locked "
+        "terminate kill is_alive done format lower upper strip split startswith endswith encode decode "
+        "replace keys values items",
+        time="sleep",
+        os="makedirs getenv getpid",
+        re="compile",
+        importlib="import_module",
+    ),
+    **_calls(
+        Call.LOGGING,
+        builtins="print",
+        warnings="warn",
+        object="debug info warn warning error exception critical log",
+    ),
+    **_calls(
+        Call.CLOCK, time="time time_ns monotonic monotonic_ns perf_counter", datetime="now utcnow today"
+    ),
+    **_calls(
+        Call.UNIQUE,
+        uuid="uuid1 uuid4",
+        secrets="token_bytes token_hex token_urlsafe",
+        os="urandom",
+        random="random randint randrange getrandbits",
+        tempfile="mkdtemp mkstemp",
+    ),
+    **_calls(
+        Call.THREAD,
+        threading="get_ident get_native_id current_thread currentThread",
+        _thread="get_ident",
+        greenlet="getcurrent",
+    ),
+    **_calls(
+        Call.EXCLUDES,
+        fcntl="flock lockf fcntl",
+        msvcrt="locking",
+        os="open mkdir link read",
+        select="select poll",
+        selectors="select",
+        socket="recv recv_into recvfrom accept bind",
+        sqlite3="execute executemany executescript",
+        multiprocessing="recv recv_bytes",
+    ),
+    **_calls(Call.SENDS, object="start put put_nowait submit send sendall"),
 }

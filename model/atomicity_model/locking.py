@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from atomicity_model.sites import Stack
+from atomicity_model.sites import Frame, Stack
 from atomicity_model.tasks import Hold, Lock, Task, Timestamp
 from atomicity_model.variables import Access
 
@@ -79,6 +79,15 @@ class ProgramDeadlock:
     is_cycle: bool
 
 
+@dataclass(frozen=True)
+class Unwound:
+    """An exception that ended a task left `frame`, which names a semaphore of which a permit is out."""
+
+    task: Task
+    frame: Frame
+    semaphore: str
+
+
 @dataclass
 class LockEvents:
     # By the lock that was asked for and the lockset at that moment: the edges of the lock-order graph.
@@ -87,6 +96,7 @@ class LockEvents:
     signals: list[Signal] = field(default_factory=list)
     # Locks that a task still held when it ended, and that nobody released afterwards.
     leaks: list[Hold] = field(default_factory=list)
+    unwound: list[Unwound] = field(default_factory=list)
     # Each task's first request for each module.
     imports: dict[tuple[Task, str], Import] = field(default_factory=dict)
     # By module: the request for which it was loaded.

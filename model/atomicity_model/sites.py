@@ -11,6 +11,7 @@ UPDATE = "u"  # the value read only feeds a store, as in `x += 1`
 INTENT = "w"  # the same statement writes the variable next
 LOOP_TEST = "l"  # the value decides whether a `while` loop goes on
 ITEM = "k"  # the site is a subscript, and not the expression that gives a container
+RESULT = "r"  # a cache around the function stores the value that is returned here
 
 
 def site_key(module: int, span: tuple[int, int, int, int], flags: str, name: str, owner: str) -> str:
@@ -22,8 +23,8 @@ class Site:
     """One access in the source. Lines and columns count from 1, columns in characters."""
 
     __slots__ = (
-        "column", "end_column", "end_line", "intends_write", "key", "line", "name", "names_item", "owner",
-        "path", "tests_loop", "updates",
+        "column", "end_column", "end_line", "intends_write", "is_result", "key", "line", "name", "names_item",
+        "owner", "path", "tests_loop", "updates",
     )  # fmt: skip
 
     def __init__(self, key: str, path: str) -> None:
@@ -35,6 +36,7 @@ class Site:
         self.updates = UPDATE in flags
         self.intends_write = INTENT in flags
         self.tests_loop = LOOP_TEST in flags
+        self.is_result = RESULT in flags
         self.names_item = ITEM in flags
 
     def __repr__(self) -> str:

@@ -101,6 +101,11 @@ class Value(NamedTuple):
     # It is the thread that saw it, or that thread's identifier.
     is_own_thread: bool = False
     is_time: bool = False  # it looks like a recent reading of a clock
+    # Of a mutable value that is stored: its type, whether the task has just made it, and whether it has a
+    # part that the program may change later.
+    type_name: str = ""
+    is_new: bool = False
+    has_state: bool = False
 
     @property
     def is_missing(self) -> bool:
@@ -114,14 +119,24 @@ class Value(NamedTuple):
     def is_mutable(self) -> bool:
         return self.sort in (Sort.SYNCHRONIZER, Sort.CONTAINER, Sort.RECORD, Sort.OBJECT)
 
+    def is_same_as(self, other: Value) -> bool:
+        """Whether the two are known to be equal scalars, or one object."""
+        if self.sort is not other.sort or self.sort is Sort.UNSEEN:
+            return False
+        return (type(self.scalar), self.scalar, self.address) == (
+            type(other.scalar),
+            other.scalar,
+            other.address,
+        )
+
     def differs_from(self, other: Value) -> bool:
         """Whether the two are known to be different values."""
         if Sort.UNSEEN in (self.sort, other.sort):
             return False
         if self.sort is other.sort is Sort.SCALAR:
             return self.scalar != other.scalar
-        if self.sort is other.sort is Sort.IMMUTABLE:
-            return False
+        if self.sort is other.sort is Sort.IMMUTABLE:  # only members of enumerations are told apart
+            return None not in (self.scalar, other.scalar) and self.scalar != other.scalar
         return self.sort is not other.sort or self.address != other.address
 
 
@@ -137,7 +152,8 @@ class Access:
 
     __slots__ = (
         "earlier", "epoch", "exact", "holds", "kept", "lockset", "log", "log_index", "new", "old",
-        "operation", "resizes", "sequence", "site", "skipped", "slot", "stack", "task", "variable",
+        "operation", "resizes", "saw_another", "sequence", "site", "skipped", "slot", "stack", "task",
+        "variable",
     )  # fmt: skip
 
     task: Task
@@ -155,6 +171,7 @@ class Access:
     old: Value
     new: Value
     resizes: bool
+    saw_another: bool  # it may have read what another task wrote
     # The same task's latest accesses to this variable or container, oldest first.
     earlier: tuple[Access, ...]
     kept: bool  # it is part of a conflict
@@ -183,6 +200,8 @@ class Conflict(NamedTuple):
     remote: Access
     # The program forced `remote` in between an earlier read by the task of `access` and `access`.
     ordered: bool
+    # If only reads of what other tasks wrote order the two: from where on they are in the log of `access`.
+    by_reads: int | None = None
 
 
 class BrokenIteration(NamedTuple):

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, ClassVar, Literal
 
 from atomicity_report.model import Finding
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
+    from atomicity_rules.harm.answers import Consequence, Words
 
 Family = Literal["atomicity", "locks", "mama", "colorama", "janus", "usage"]
 
@@ -18,6 +19,8 @@ class Rule:
 
     name: ClassVar[str]
     family: ClassVar[Family]
+    # The consequences, as the judge of harm names them, that this rule explains.
+    explains: ClassVar[Mapping[Consequence, Words]] = {}
 
     def check(self, project: Project) -> Iterator[Finding]:
         """Yield what the source alone shows. A rule that needs a run yields nothing."""

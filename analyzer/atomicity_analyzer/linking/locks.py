@@ -1,7 +1,6 @@
 """Which refs are locks, and which events of a function run under which of them."""
 
 import bisect
-from collections.abc import Iterator
 
 from atomicity_analyzer.facts import FOREVER, Event, Formula, Function, Op
 from atomicity_analyzer.linking.library import LOCKS, sounds_like_a_lock
@@ -9,6 +8,7 @@ from atomicity_analyzer.linking.objects import Lock, Object, Site, Sync, Variabl
 from atomicity_analyzer.linking.resolver import Resolver
 from atomicity_analyzer.linking.variables import variable_at
 from atomicity_analyzer.refs import Ref, is_stable, last_name, split_elements
+from atomicity_model.flow import assumptions
 
 
 def lock_at(resolver: Resolver, function: Function, ref: Ref) -> Lock | None:
@@ -82,26 +82,6 @@ def is_bounded(call: Event, first_is_timeout: bool) -> bool:
         if argument.ref not in ((("=None",), ("=-1",)) if is_timeout else (("=True",), ("=1",))):
             return True
     return False
-
-
-def assumptions(test: Formula, truth: bool) -> Iterator[tuple[Ref, bool]]:
-    """The refs whose truth follows from the truth of a test. `x is None` counts as `not x`."""
-    if not test:
-        return
-    if test[0] == "ref":
-        yield test[1], truth
-    elif test[0] == "not":
-        yield from assumptions(test[1], not truth)
-    elif test[0] == ("and" if truth else "or"):
-        for part in test[1:]:
-            yield from assumptions(part, truth)
-    elif test[0] in ("==", "!=") and test[2] in (
-        ("ref", ("=None",)),
-        ("ref", ("=False",)),
-        ("ref", ("=True",)),
-    ):
-        yield from assumptions(test[1], (test[0] == "==") == (test[2][1] == ("=True",)) if truth else
-                               (test[0] == "==") != (test[2][1] == ("=True",)))  # fmt: skip
 
 
 def tenure(acquire: Event, releases: list[Event]) -> tuple[list[Event], int]:

@@ -14,6 +14,7 @@ from atomicity_analyzer.refs import (
     UNKNOWN,
     Ref,
     argument_of,
+    attribute_by_key,
     called,
     is_constant,
     last_name,
@@ -33,6 +34,11 @@ _COPIES = {"list": "t:list", "sorted": "t:list", "tuple": "t:tuple", "set": "t:s
 _PICKS = frozenset({"min", "max", "next", "random.choice", "random.sample"})
 _LAZY = frozenset({"g:enumerate", "g:reversed", "g:iter", "g:zip"})
 _THREAD_ARGUMENTS = {"Timer": 2, "Thread": 3, "start_new_thread": 1, "apply_async": 1}
+_OPERATORS = frozenset(
+    f"operator.{prefix}{name}"
+    for name in "add sub mul truediv floordiv mod pow lshift rshift xor concat".split()
+    for prefix in ("", "i")
+)
 _PRINCIPAL_KEYWORDS = frozenset({"target", "function", "default_factory", "factory", "lock", "fget"})
 _ANNOTATION_CALLS = {f"atomicity.mama.{op}": op for op in (Op.RELEASE, Op.DOWNGRADE, Op.ACQUIRE)}
 
@@ -47,13 +53,13 @@ class Expressions(Recorder):
         return _HANDLERS.get(type(node), Expressions._other)(self, node)
 
     def load(self, node: ast.expr, ref: Ref, deps: Deps, op: Op = Op.LOAD) -> Value:
-        root = ref[0]
-        if root[0] in "=t" or (
-            op is Op.BASE and len(ref) == 2 and root == "p:self" and ref[1] == "__class__"
-        ):
+        if self.is_private(ref) or (op is Op.BASE and ref == ("p:self", "__class__")):
             return Value(ref, deps)
-        own = self.read(op, node, ref, deps)
-        return Value(ref, deps | own if deps else own, own)
+        event = self.emit(op, node, ref, deps)
+        event.base, own = deps, frozenset((event.index,))
+        if (stored := self.stored.get(ref)) is None:
+            return Value(ref, deps | own if deps else own, own)
+        return Value(ref, deps | own | stored.deps, own | stored.copies)
 
     def bind(self, target: ast.expr, value: Value) -> None:
         raise NotImplementedError
@@ -110,9 +116,10 @@ class Expressions(Recorder):
         result = value = self.evaluate(node.values[0])
         tests = [value.formula]
         for before, operand in zip(node.values, node.values[1:], strict=False):
-            self.assume(Guard(self.decide(before, value, "operator"), is_and))
+            decision = self.decide(before, value, "operator")
+            self.assume(Guard(decision, is_and))
             value = self.evaluate(operand)
-            result = either(result, value)
+            result = either(result, value, frozenset((decision,)))
             tests.append(value.formula)
         self.context = outer
         return result._replace(test=("and" if is_and else "or", *tests))
@@ -124,7 +131,7 @@ class Expressions(Recorder):
             self.assume(Guard(decision, arm))
             arms.append(self.evaluate(branch))
             self.context = outer
-        return either(*arms)
+        return either(arms[0], arms[1], frozenset((decision,)))
 
     def _compare(self, node: ast.Compare) -> Value:
         left, left_node = self.evaluate(node.left), node.left
@@ -133,9 +140,13 @@ class Expressions(Recorder):
         for operator, right_node in zip(node.ops, node.comparators, strict=True):
             if isinstance(operator, ast.In | ast.NotIn):
                 right = self.evaluate(right_node, Op.BASE)
-                container = _behind_views(right.ref)
-                deps |= self.operate(Op.CONTAINS, node, container, left.deps, self.text(left_node))
-                test = ("ref", (*container, f"[{self.text(left_node)}]", DETACHED))
+                container, key = _behind_views(right.ref), self.text(left_node)
+                if attribute := attribute_by_key(container, left.ref):
+                    deps |= self.load(node, attribute, right.deps).deps
+                    test = ("ref", attribute)
+                else:
+                    deps |= self.operate(Op.CONTAINS, node, right, left.deps, key)
+                    test = ("ref", (*container, f"[{key}]", DETACHED))
                 tests.append(test if isinstance(operator, ast.In) else ("not", test))
             else:
                 right = self.evaluate(right_node)
@@ -144,20 +155,32 @@ class Expressions(Recorder):
             left, left_node = right, right_node
         return Value(UNKNOWN, deps, test=tests[0] if len(tests) == 1 else ("and", *tests))
 
-    def operate(self, op: Op, node: ast.expr, container: Ref, deps: Deps = NO_DEPS, key: str = "") -> Deps:
-        """Record an operation on a container, unless it is plainly one that this call made."""
-        return NO_DEPS if container[0][0] in "=t" else self.read(op, node, container, deps, key)
+    def operate(self, op: Op, node: ast.expr, container: Value, deps: Deps = NO_DEPS, key: str = "") -> Deps:
+        """Record an operation on a container. `deps` are those of the key, or else of what is added."""
+        if self.is_private(container.ref):
+            return NO_DEPS
+        event = self.emit(op, node, _behind_views(container.ref), deps)
+        event.key, event.base, event.keyed = key, container.deps, deps if key else NO_DEPS
+        return frozenset((event.index,))
 
     def _subscript(self, node: ast.Subscript) -> Value:
         base, index = self.evaluate(node.value, Op.BASE), self.evaluate(node.slice)
         if isinstance(node.slice, ast.Slice):
-            own = self.operate(Op.SNAPSHOT, node, base.ref, index.deps)
+            own = self.operate(Op.SNAPSHOT, node, base, index.deps)
             return self._copy("t:list", base, index.deps | own)
         return self.item(node, base, index)
 
     def item(self, node: ast.Subscript, base: Value, index: Value) -> Value:
         key = self.text(node.slice)
-        own = self.operate(Op.ITEM, node, base.ref, base.deps | index.deps, key)
+        if attribute := attribute_by_key(base.ref, index.ref):
+            value = self.load(node, attribute, base.deps)
+            self.events[-1].key = key
+            return value
+        own = self.operate(Op.ITEM, node, base, index.deps, key)
+        if own:
+            self.events[-1].deps |= base.deps
+        if isinstance(node.value, ast.Call) and base.ref[0][0] == "t" and (source := self._copied(base)):
+            self.operate(Op.PICK, node, Value(source))
         return Value(element_of(base.ref, f"[{key}]"), base.deps | index.deps | own, own)
 
     def _copy(self, kind: str, source: Value, deps: Deps) -> Value:
@@ -179,7 +202,7 @@ class Expressions(Recorder):
 
     def begin_loop(self, target: ast.expr, iterable: ast.expr, is_async: bool) -> None:
         source = self.evaluate(iterable, Op.BASE)
-        deps = source.deps | self.operate(Op.ITERATE, iterable, _behind_views(source.ref), source.deps)
+        deps = source.deps | self.operate(Op.ITERATE, iterable, source, source.deps)
         self.enter_loop(self.decide(iterable, Value(UNKNOWN, deps), "for"))
         if is_async:
             self.emit(Op.AWAIT, iterable)
@@ -230,9 +253,8 @@ class Expressions(Recorder):
 
     def _suspend(self, node: ast.Await | ast.Yield | ast.YieldFrom) -> Value:
         value = self.evaluate(node.value) if node.value else Value()
-        self.emit(
-            Op.AWAIT if isinstance(node, ast.Await) else Op.YIELD, node, (), value.deps
-        ).value = value.ref
+        event = self.emit(Op.AWAIT if isinstance(node, ast.Await) else Op.YIELD, node, (), value.deps)
+        event.value, event.copies = value.ref, value.copies
         return value if isinstance(node, ast.Await) else Value()
 
     def _call(self, node: ast.Call) -> Value:
@@ -248,9 +270,16 @@ class Expressions(Recorder):
         values, arguments, deps = self._arguments(node, Op.BASE if uses_container else Op.LOAD)
         if name and values and (result := self._builtin(name, node, values, deps)) is not None:
             return result
+        if (
+            callee.ref[-1] == "get"
+            and values
+            and (attribute := attribute_by_key(callee.ref[:-1], values[0].ref))
+        ):
+            return self.load(node, attribute, deps)
         event = self.emit(Op.CALL, node, callee.ref, deps | callee.deps)
-        event.arguments = arguments
+        event.arguments, event.base = arguments, callee.deps
         if isinstance(node.func, ast.Attribute):
+            self.absorb(node.func.value, deps)
             event.key = self.text(node.func.value)
             if node.func.attr == "__setitem__":
                 event.value = arguments[-1].ref if arguments else UNKNOWN
@@ -272,7 +301,7 @@ class Expressions(Recorder):
                 deps |= value.deps
                 ref = value.ref if value.ref[0][0] != "?" or not _is_scalar(each) else ("t:int",)
                 place = (each.lineno, each.col_offset + 1)
-                arguments.append(Argument(keyword, ref, value.deps, self.text(each), *place))
+                arguments.append(Argument(keyword, ref, value.deps, self.text(each), *place, value.copies))
         return values, tuple(arguments), deps
 
     def _method_result(
@@ -293,30 +322,45 @@ class Expressions(Recorder):
             return (*receiver.ref, DETACHED)
         return ()
 
+    def _copied(self, value: Value) -> Ref:
+        """The container of which a value is a copy."""
+        sources = [self.events[index] for index in sorted(value.deps) if 0 <= index < len(self.events)]
+        return next((event.ref for event in reversed(sources) if event.op is Op.SNAPSHOT), ())
+
+    def write(self, node: ast.expr | ast.stmt, place: Ref, value: Value, base: Deps = NO_DEPS) -> Ref:
+        event = self.emit(Op.STORE, node, place, value.deps)
+        event.value, event.copies, event.base = value.ref, value.copies, base
+        self.stored[place] = value
+        if value.ref != place:
+            self.detach(place)
+        return place
+
     def _builtin(self, name: str, node: ast.Call, values: list[Value], deps: Deps) -> Value | None:
         """The result of a call that is really an access, or None for an ordinary call."""
         first = values[0]
         if name == "len":
-            own = self.operate(Op.SIZE, node, _behind_views(first.ref))
-            return Value(UNKNOWN, deps | own)
+            own = self.operate(Op.SIZE, node, first)
+            return Value(UNKNOWN, deps | own, own)
         if name in _COPIES or name in ("dict", "sum"):
-            own = self.operate(Op.SNAPSHOT, node, _behind_views(first.ref))
+            own = self.operate(Op.SNAPSHOT, node, first)
             if name == "sum":
                 return Value(UNKNOWN, deps | own)
             return self._copy(_COPIES.get(name, "t:dict"), first, deps | own)
         if name in _PICKS and len(node.args) == (2 if name == "random.sample" else 1):
-            sources = [self.events[index] for index in sorted(first.deps) if index >= 0]
-            copied = [event.ref for event in sources if event.op is Op.SNAPSHOT]
-            source = copied[-1] if copied and first.ref[0][0] == "t" else _behind_views(first.ref)
+            source = (first.ref[0][0] == "t" and self._copied(first)) or _behind_views(first.ref)
             if (name != "next" or source != first.ref) and all(k.arg != "default" for k in node.keywords):
-                return Value(UNKNOWN, deps | self.operate(Op.PICK, node, source))
+                return Value(UNKNOWN, deps | self.operate(Op.PICK, node, Value(source)))
         if name == "copy.deepcopy":
             # It walks its argument in Python, unlike the shallow copies.
-            self.operate(Op.ITERATE, node, first.ref, key=DEEP_COPY)
+            self.operate(Op.ITERATE, node, first, key=DEEP_COPY)
         if name in FUNCTIONS:
-            return Value(UNKNOWN, deps | self.operate(FUNCTIONS[name], node, first.ref, deps))
+            return Value(UNKNOWN, deps | self.operate(FUNCTIONS[name], node, first, deps - first.deps))
         if name == "type" and len(values) == 1:
             return Value((*first.ref, "__class__"), deps)
+        if name == "vars":
+            return Value((*first.ref, "__dict__"), deps)
+        if name in _OPERATORS:
+            return Value(COMPUTED, deps)
         if name == "typing.cast" and len(values) == 2:
             self.give_type(values[1].ref, self.file.hints(node.args[0], self) if node.args else [])
             return values[1]
@@ -326,11 +370,10 @@ class Expressions(Recorder):
             self.emit(_ANNOTATION_CALLS[name], node, first.ref + ((attribute,) if attribute else key))
             return Value()
         if attribute.isidentifier() and name in ("getattr", "hasattr"):
-            value = self.load(node, (*first.ref, attribute), deps)
+            value = self.load(node, (*first.ref, attribute), first.deps)
             return value if name == "getattr" else Value(UNKNOWN, value.deps, test=value.formula)
         if attribute.isidentifier() and name == "setattr" and len(values) == 3:
-            event = self.emit(Op.STORE, node, (*first.ref, attribute), values[2].deps)
-            event.value, event.copies = values[2].ref, values[2].copies
+            self.write(node, (*first.ref, attribute), values[2], first.deps)
             return Value()
         return None
 

@@ -24,13 +24,17 @@ _CONTAINERS = {
 }  # fmt: skip
 
 
-def lower(tree: ast.Module, text: str) -> Module:
-    """The facts of a file whose tree counts columns in characters."""
-    return ModuleLowering(text).run(tree)
+def lower(tree: ast.Module, text: str, *, complete: bool = False) -> Module:
+    """The facts of a file whose tree counts columns in characters.
+
+    If `complete`, operations on a call's own displays get events too, since a run may find those shared.
+    """
+    return ModuleLowering(text, complete).run(tree)
 
 
 class ModuleLowering:
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, is_complete: bool) -> None:
+        self.is_complete = is_complete
         self.lines = text.split("\n")
         self.module = Module(line_count=len(self.lines) - (not self.lines[-1]))
         # One copy of each ref, to save memory.

@@ -3,12 +3,23 @@
 from __future__ import annotations
 
 import ast
-from typing import Protocol
+from typing import Any, Protocol
 
-from atomicity_analyzer.facts import NO_DEPS, Class, Context, Deps, Event, Function, Guard, Module, Op
+from atomicity_analyzer.facts import (
+    FOREVER,
+    NO_DEPS,
+    Class,
+    Context,
+    Deps,
+    Event,
+    Function,
+    Guard,
+    Module,
+    Op,
+)
 from atomicity_analyzer.lowering.scopes import FunctionNode
 from atomicity_analyzer.lowering.values import Value, either
-from atomicity_analyzer.refs import COMPUTED, DETACHED, UNKNOWN, Ref
+from atomicity_analyzer.refs import COMPUTED, DETACHED, UNKNOWN, Ref, is_stable
 from atomicity_model.directives import Directive
 
 Node = ast.expr | ast.stmt | ast.excepthandler
@@ -25,6 +36,7 @@ class File(Protocol):
     refs: dict[Ref, Ref]
     variables: set[str]
     pending_comments: list[Directive]
+    is_complete: bool
 
     def next_code_line(self, after: int) -> int: ...
 
@@ -51,6 +63,10 @@ class Recorder:
         self.nonlocals: set[str] = set()
         # The class whose body is being walked, if any.
         self.in_class: Class | None = None
+        # What this call last stored in each place, for the reads that follow.
+        self.stored: dict[Ref, Value] = {}
+        # The locals at each `break` and `continue` of the innermost loop, with the decision that led there.
+        self.jumps: list[tuple[dict[str, Value], Deps]] = []
         self._unknowns = 0
 
     def evaluate(self, node: ast.expr, load: Op = Op.LOAD) -> Value:
@@ -71,10 +87,17 @@ class Recorder:
         self.events.append(event)
         return event
 
-    def read(self, op: Op, node: Node, ref: Ref, deps: Deps = NO_DEPS, key: str = "") -> Deps:
-        event = self.emit(op, node, ref, deps)
-        event.key = key
-        return frozenset((event.index,))
+    def is_private(self, ref: Ref) -> bool:
+        """Whether it is plainly an object that this call made, whose accesses source need not list."""
+        return ref[0][0] == "=" or (ref[0][0] == "t" and not self.file.is_complete)
+
+    def absorb(self, holder: ast.expr, deps: Deps) -> None:
+        """Something was put into an object. A local that names one made here now depends on it."""
+        while isinstance(holder, ast.Attribute | ast.Subscript):
+            holder = holder.value
+        if deps and isinstance(holder, ast.Name) and (value := self.locals.get(holder.id)) is not None:
+            if not is_stable(value.ref):
+                self.locals[holder.id] = value._replace(deps=value.deps | deps, copies=value.copies - deps)
 
     def decide(self, node: Node, value: Value, kind: str) -> int:
         event = self.emit(Op.DECIDE, node, (), value.deps)
@@ -126,14 +149,46 @@ class Recorder:
             root = bound[0][0] if bound else "i:" + root[2:]
         return ".".join((root[2:], *ref[1:])) if root[0] == "i" else ""
 
-    def merge(self, branches: list[dict[str, Value]]) -> None:
+    def merge(self, branches: list[dict[str, Value]], chosen: Deps = NO_DEPS) -> None:
         merged = branches[0]
         for branch in branches[1:]:
             for name, value in branch.items():
                 other = merged.get(name)
                 if other is not value:
-                    merged[name] = value if other is None else either(other, value)
+                    merged[name] = value if other is None else either(other, value, chosen)
         self.locals = merged
+
+    def begin_carrying(self, loop: ast.stmt) -> dict[int, str]:
+        """Give each constant local that a loop binds anew a token, which stands for its later values."""
+        constant = {name for name, value in self.locals.items() if value.ref[0][0] == "="}
+        names = (n for n in (ast.walk(loop) if constant else ()) if type(n) is ast.Name and n.id in constant)
+        tokens = {}
+        for name in sorted({node.id for node in names if type(node.ctx) is ast.Store}):
+            self._unknowns += 1
+            token, value = FOREVER + self._unknowns, self.locals[name]
+            self.locals[name] = value._replace(deps=value.deps | {token})
+            tokens[token] = name
+        return tokens
+
+    def end_carrying(self, tokens: dict[int, str], start: int) -> None:
+        """Replace the tokens by what the locals hold at the end of an iteration."""
+        carried = {token: self.locals[name].deps.difference(tokens) for token, name in tokens.items()}
+
+        def resolved(deps: Deps) -> Deps:
+            found = deps.intersection(tokens)
+            return (deps - found).union(*(carried[token] for token in found)) if found else deps
+
+        for event in self.events[start:]:
+            event.deps, event.base, event.keyed = map(resolved, (event.deps, event.base, event.keyed))
+            if event.arguments and not carried.keys().isdisjoint(
+                NO_DEPS.union(*(a.deps for a in event.arguments))
+            ):
+                event.arguments = tuple(a._replace(deps=resolved(a.deps)) for a in event.arguments)
+        tables: tuple[dict[Any, Value], ...] = self.locals, self.stored
+        for table in tables:
+            for name, value in table.items():
+                if not value.deps.isdisjoint(tokens):
+                    table[name] = value._replace(deps=resolved(value.deps))
 
     def detach(self, place: Ref) -> None:
         """A place was rebound, so the locals that were read from it no longer name it."""

@@ -4,10 +4,10 @@ import ast
 from collections.abc import Callable
 from typing import Any
 
-from atomicity_analyzer.facts import FOREVER, Attempt, Guard, Op
+from atomicity_analyzer.facts import FOREVER, NO_DEPS, Attempt, Formula, Guard, Op
 from atomicity_analyzer.lowering.expressions import Expressions
 from atomicity_analyzer.lowering.values import Value
-from atomicity_analyzer.refs import COMPUTED, UNKNOWN, Ref, called, is_constant, is_stable
+from atomicity_analyzer.refs import COMPUTED, UNKNOWN, Ref, attribute_by_key, called, is_constant, is_stable
 from atomicity_model.directives import Directive
 
 # How a block ended, with the locals and the guards at its end.
@@ -57,7 +57,9 @@ class Statements(Expressions):
         if isinstance(target, ast.Name):
             return self.bind_name(target.id, target, value)
         if isinstance(target, ast.Attribute):
-            return self._write(target, (*self.evaluate(target.value, Op.BASE).ref, target.attr), value)
+            base = self.evaluate(target.value, Op.BASE)
+            self.absorb(target.value, value.deps)
+            return self.write(target, (*base.ref, target.attr), value, base.deps)
         if isinstance(target, ast.Subscript):
             base, index = self.evaluate(target.value, Op.BASE), self.evaluate(target.slice)
             return self._put(target, base, index, value)
@@ -80,7 +82,7 @@ class Statements(Expressions):
                 if at_top and value.ref[0][0] in "id" and len(value.ref) == 1:
                     self.file.module.names.setdefault(name, []).append(value.ref)
                     return ()
-                return self._write(node, (self.outer_root(name),), value)
+                return self.write(node, (self.outer_root(name),), value)
         if value.ref == UNKNOWN:
             value = value._replace(ref=self.unknown(name), test=value.test or ("unknown",))
         elif is_constant(value.ref) or value.ref == COMPUTED:
@@ -89,22 +91,16 @@ class Statements(Expressions):
         self.locals[name] = value
         return ()
 
-    def _write(self, node: ast.expr | ast.stmt, place: Ref, value: Value) -> Ref:
-        event = self.emit(Op.STORE, node, place, value.deps)
-        event.value, event.copies = value.ref, value.copies
-        if value.ref != place:
-            self.detach(place)
-        return place
-
     def _put(self, node: ast.Subscript, base: Value, index: Value, value: Value) -> Ref:
+        if attribute := attribute_by_key(base.ref, index.ref):
+            return self.write(node, attribute, value, base.deps)
         key = self.text(node.slice)
-        if base.ref[0][0] == "t":
-            if isinstance(node.value, ast.Name) and node.value.id in self.locals:
-                self.locals[node.value.id] = base._replace(deps=base.deps | value.deps)
-            return ()
-        event = self.emit(Op.PUT, node, base.ref, value.deps)
-        event.value, event.copies, event.key = value.ref, value.copies, key
-        return (*base.ref, f"[{key}]")
+        self.absorb(node.value, value.deps | index.deps)
+        if not self.is_private(base.ref):
+            event = self.emit(Op.PUT, node, base.ref, value.deps)
+            event.value, event.copies, event.key = value.ref, value.copies, key
+            event.base, event.keyed = base.deps, index.deps
+        return (*base.ref, f"[{key}]") if base.ref[0][0] != "t" else ()
 
     def _assign(self, node: ast.Assign) -> str:
         first = node.targets[0]
@@ -165,11 +161,11 @@ class Statements(Expressions):
             self._put(target, base, index, result)
         elif operand.ref[0] in ("t:list", "t:set", "t:dict") and old.copies:
             # The operator changes the container in place, in one step.
-            self.operate(
-                Op.DISCARD if isinstance(node.op, ast.Sub) else Op.ADD, target, old.ref, operand.deps
-            )
+            self.operate(Op.DISCARD if isinstance(node.op, ast.Sub) else Op.ADD, target, old, operand.deps)
+            self.absorb(target, operand.deps)
         elif isinstance(target, ast.Attribute):
-            self._write(target, old.ref, result)
+            self.absorb(target.value, operand.deps)
+            self.write(target, old.ref, result, self.events[max(old.copies)].base if old.copies else NO_DEPS)
         else:
             self._store(target, result)
         return ""
@@ -179,7 +175,7 @@ class Statements(Expressions):
             if isinstance(target, ast.Subscript):
                 base, index = self.evaluate(target.value, Op.BASE), self.evaluate(target.slice)
                 op = Op.DISCARD if isinstance(target.slice, ast.Slice) else Op.REMOVE
-                self.operate(op, target, base.ref, index.deps, self.text(target.slice))
+                self.operate(op, target, base, index.deps, self.text(target.slice))
             elif isinstance(target, ast.Attribute):
                 self.emit(Op.UNBIND, target, (*self.evaluate(target.value, Op.BASE).ref, target.attr))
         return ""
@@ -195,7 +191,7 @@ class Statements(Expressions):
     def finish(self, node: ast.expr | ast.stmt, result: ast.expr | None) -> str:
         value = self.evaluate(result) if result else Value(("=None",))
         event = self.emit(Op.RETURN, node, (), value.deps)
-        event.value, event.copies = value.ref, value.copies
+        event.value, event.copies, event.test = value.ref, value.copies, value.test
         return "return"
 
     def _return(self, node: ast.Return) -> str:
@@ -208,6 +204,7 @@ class Statements(Expressions):
 
     def _jump(self, node: ast.Break | ast.Continue) -> str:
         self.emit(Op.JUMP, node).key = "break" if isinstance(node, ast.Break) else "continue"
+        self.jumps.append((self.locals, frozenset(guard.decision for guard in self.context.guards[-1:])))
         return "jump"
 
     def _nothing(self, node: ast.stmt) -> str:
@@ -243,12 +240,12 @@ class Statements(Expressions):
         self.bind_name(node.name, node, Value(ref))
         return ""
 
-    def _branch(self, guard: Guard, statements: list[ast.stmt]) -> _Outcome:
+    def _branch(self, guard: Guard, statements: list[ast.stmt] | Callable[[], str]) -> _Outcome:
         """Walk a block that may be skipped, and leave the walk's state as it was before."""
         outer, before, start = self.context, self.locals, len(self.events)
         self.locals = dict(before)
         self.assume(guard)
-        leaves = self.block(statements)
+        leaves = statements() if callable(statements) else self.block(statements)
         if leaves == "return" or (leaves == "raise" and not any(a.caught for a in outer.attempts)):
             for event in self.events[start:]:
                 if event.horizon == FOREVER:
@@ -263,7 +260,7 @@ class Statements(Expressions):
         ways_out = {leaves for leaves, _, _ in outcomes if leaves}
         if not alive:
             return "jump" if "jump" in ways_out else "return" if "return" in ways_out else "raise"
-        self.merge([names for _, names, _ in alive])
+        self.merge([names for _, names, _ in alive], frozenset((decision,)))
         if len(alive) == 1:
             kind = "raised" if ways_out == {"raise"} else "left"
             self.set_guards(
@@ -284,24 +281,51 @@ class Statements(Expressions):
         return self._join(decision, [self._branch(Guard(decision, arm), body) for arm, body in arms])
 
     def _match(self, node: ast.Match) -> str:
-        subject = self.evaluate(node.subject)
-        outer, outcomes, first = self.context, [], len(self.events)
-        for case in node.cases:
-            captures = (getattr(p, "name", None) or getattr(p, "rest", None) for p in ast.walk(case.pattern))
-            for name in sorted(set(filter(None, captures))):
-                self.bind_name(name, node.subject, Value(UNKNOWN, subject.deps))
-            deps = subject.deps | self.evaluate(case.guard).deps if case.guard else subject.deps
-            decision = self.decide(node.subject, Value(UNKNOWN, deps), "if")
-            leaves, names, _ = self._branch(Guard(decision, True), case.body)
-            outcomes.append((leaves, names, outer.guards))
-            self.assume(Guard(decision, False))
-        self.context = outer
-        self._join(first, [*outcomes, ("", self.locals, outer.guards)])
-        if any(leaves for leaves, _, _ in outcomes):
-            self.assume(Guard(decision, True, "maybe"))
-        return ""
+        return self._cases(node.subject, self.evaluate(node.subject), node.cases)
+
+    def _cases(self, place: ast.expr, subject: Value, cases: list[ast.match_case]) -> str:
+        """The cases as a chain of `if` and `elif`."""
+        case, *others = cases
+        matched = self._pattern(place, case.pattern, subject)
+        if case.guard:
+            guard = self.evaluate(case.guard)
+            matched = Value(UNKNOWN, matched.deps | guard.deps, test=("and", matched.formula, guard.formula))
+        elif isinstance(case.pattern, ast.MatchAs) and case.pattern.pattern is None:
+            return self.block(case.body)
+        decision = self.decide(place, matched, "if")
+        taken = self._branch(Guard(decision, True), case.body)
+        rest = self._branch(
+            Guard(decision, False), lambda: self._cases(place, subject, others) if others else ""
+        )
+        return self._join(decision, [taken, rest])
+
+    def _pattern(self, place: ast.expr, pattern: ast.pattern, subject: Value) -> Value:
+        """Bind what a pattern captures, and give the test of whether it matches."""
+        deps = subject.deps
+        tests: list[Formula] = []
+        if isinstance(pattern, ast.MatchSingleton):
+            tests.append(("==", subject.formula, ("ref", (f"={pattern.value}",))))
+        elif isinstance(pattern, ast.MatchValue):
+            tests.append(("==", subject.formula, self.evaluate(pattern.value).formula))
+        parts = [part for part in ast.iter_child_nodes(pattern) if isinstance(part, ast.pattern)]
+        fields = (
+            dict(zip(pattern.kwd_patterns, pattern.kwd_attrs, strict=True))
+            if isinstance(pattern, ast.MatchClass)
+            else {}
+        )
+        for part in parts:
+            value = subject if isinstance(pattern, ast.MatchAs) else Value(UNKNOWN, subject.deps)
+            if part in fields:
+                value = self.load(place, (*subject.ref, fields[part]), subject.deps)
+            inner = self._pattern(place, part, value)
+            deps |= inner.deps
+            tests.append(inner.test)
+        if name := getattr(pattern, "name", None) or getattr(pattern, "rest", None):
+            self.bind_name(name, place, subject if isinstance(pattern, ast.MatchAs) else Value(UNKNOWN, deps))
+        return Value(UNKNOWN, deps, test=tests[0] if len(tests) == 1 else ("and", *tests))
 
     def _loop(self, node: ast.For | ast.AsyncFor | ast.While) -> str:
+        tokens, jumps, self.jumps = self.begin_carrying(node), self.jumps, []
         outer, before, start = self.context, dict(self.locals), len(self.events)
         if isinstance(node, ast.While):
             endless = isinstance(node.test, ast.Constant) and bool(node.test.value)
@@ -314,7 +338,12 @@ class Statements(Expressions):
         decision = self.context.guards[-1].decision
         self.block(node.body)
         self.context = outer
-        self.merge([self.locals, before])
+        for names, chosen in self.jumps:
+            self.merge([dict(self.locals), names], chosen)
+        self.merge([self.locals, before], frozenset((decision,)))
+        self.jumps = jumps
+        if tokens:
+            self.end_carrying(tokens, start)
         if any(event.op is Op.RETURN for event in self.events[start:]):
             self.assume(Guard(decision, False, "maybe"))
         if node.orelse:
@@ -342,13 +371,16 @@ class Statements(Expressions):
                 attempt = Attempt(event.index, "body", _error_names(item.context_expr.args))
                 self.context = self.context._replace(attempts=(*self.context.attempts, attempt))
             if item.optional_vars is not None:
+                given = (*manager.ref, "__enter__", called(event.index))
                 self.bind(
-                    item.optional_vars, Value((*manager.ref, "__enter__", called(event.index)), manager.deps)
+                    item.optional_vars, Value(given, manager.deps | {event.index}, frozenset((event.index,)))
                 )
         leaves = self.block(node.body)
         for expression, event in reversed(entered):
             self.emit(Op.EXIT, expression, event.ref, frozenset((event.index,)))
         self.context = outer if suppresses else outer._replace(guards=self.context.guards)
+        if suppresses and leaves:  # what follows runs only if the body raised
+            self.assume(Guard(attempt.number, False, "handler"))
         return "" if suppresses else leaves
 
     def _try(self, node: ast.Try | ast.TryStar) -> str:
@@ -363,7 +395,9 @@ class Statements(Expressions):
         leaves = self.block(node.body)
         # A handler runs because a lookup failed, so it depends on the lookups of the body.
         lookups = (Op.ITEM,) if "AttributeError" not in caught else (Op.ITEM, Op.LOAD)
-        self.events[number].deps = frozenset(e.index for e in self.events[number:] if e.op in lookups)
+        self.events[number].deps = frozenset(
+            e.index for e in self.events[number:] if e.op in lookups or (e.op is Op.LOAD and e.key)
+        )
         reached = dict(self.locals)
         if not leaves and node.orelse:
             enter("else")

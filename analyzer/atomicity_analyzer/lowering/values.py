@@ -17,8 +17,8 @@ class Value(NamedTuple):
         return self.test or (() if self.ref == UNKNOWN else ("ref", self.ref))
 
 
-def either(first: Value, second: Value) -> Value:
-    """One value for two that meet after a branch. It keeps the ref that says the most."""
+def either(first: Value, second: Value, chosen: Deps = NO_DEPS) -> Value:
+    """One value for two, between which the decisions `chosen` choose. It keeps the ref that says the most."""
     if first is second:
         return first
     ref = first.ref if _rank(first.ref) >= _rank(second.ref) else second.ref
@@ -26,7 +26,10 @@ def either(first: Value, second: Value) -> Value:
         # Two parameters that may have been swapped, as when locks are put in order.
         if first.ref[0][0] == second.ref[0][0] == "p":
             ref = UNKNOWN
-    return Value(ref, first.deps | second.deps, first.copies | second.copies, ("unknown",))
+    copies = first.copies | second.copies
+    if copies:  # what one arm computes from does not arrive unchanged
+        copies -= (first.deps - first.copies) | (second.deps - second.copies)
+    return Value(ref, first.deps | second.deps | chosen, copies, ("unknown",))
 
 
 def _rank(ref: Ref) -> int:

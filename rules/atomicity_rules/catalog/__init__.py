@@ -4,6 +4,7 @@ import functools
 import importlib
 import pkgutil
 
+from atomicity_rules.harm.answers import Harm, Words
 from atomicity_rules.rule import Rule
 
 
@@ -17,3 +18,19 @@ def all_rules() -> dict[str, Rule]:
             if isinstance(value, type) and issubclass(value, Rule) and value.__module__ == module.__name__:
                 rules[value.name] = value()
     return dict(sorted(rules.items()))
+
+
+def explanation(harm: Harm) -> tuple[str, Words]:
+    """The rule that explains what the judge found, and its words for that."""
+    rule = next(rule for rule in all_rules().values() if harm.consequence in rule.explains)
+    words, region = rule.explains[harm.consequence], harm.region
+    if (
+        rule.name in ("lost-update", "check-then-act")
+        and region.is_split
+        and region.last.locks & harm.remote.locks
+    ):
+        message = f"the lock is released midway, so {words.message}"
+        return "split-critical-section", words._replace(
+            message=message, advice="check again under the second hold"
+        )
+    return rule.name, words

@@ -10,12 +10,15 @@ from atomicity_analyzer.refs import show
 from atomicity_analyzer.sharing.reach import is_outer
 from atomicity_analyzer.sharing.roles import Reason
 from atomicity_report.model import Finding, Fix
+from atomicity_rules.harm.answers import Consequence, Words
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import races, wording
 from atomicity_rules.source.signals import syncs_by_variable
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
+
+_UP_FRONT = "create it up front or with `setdefault`"
 
 
 class CheckThenAct(Rule):
@@ -50,6 +53,85 @@ class CheckThenAct(Rule):
 
     name = "check-then-act"
     family = "atomicity"
+    explains = {
+        Consequence.REMOVED: Words(
+            "another thread can remove what was found in `{other}` first, and then this raises",
+            last="relied on",
+            advice="catch the error instead of checking",
+        ),
+        Consequence.SET_TO_NONE: Words(
+            "another thread can set `{other}` to None between the check and the use",
+            last="used",
+            advice="read it once into a local",
+        ),
+        Consequence.EVICTED: Words(
+            "another thread can evict an entry of `{name}` before it is looked up again",
+            last="looked up",
+            advice="keep the value in a local and return that",
+        ),
+        Consequence.USED_UP: Words(
+            "two threads can both pass the check of `{name}`, and one removes from `{other}` what "
+            "the other needs"
+        ),
+        Consequence.HANDLED: Words(
+            "another thread can remove what was found in `{name}` first, and the code allows for it"
+        ),
+        Consequence.ADDED_TWICE: Words(
+            "two threads can both miss an item in `{name}` and both add it", last="added"
+        ),
+        Consequence.PAST_THE_BOUND: Words(
+            "two threads can both pass the check of `{name}` before either changes it", last="changed"
+        ),
+        Consequence.WRONG_WINNER: Words(
+            "two threads can both pass the check of `{name}`, and the wrong value can win", last="set"
+        ),
+        Consequence.CLAIMED_TWICE: Words(
+            "two threads can both find `{name}` free and both claim it", last="set"
+        ),
+        Consequence.TAKEN_TWICE: Words(
+            "two threads can both read `{name}` before either replaces it, and both act on what it held",
+            "read",
+            "replaced",
+        ),
+        Consequence.DONE_TWICE: Words(
+            "two threads can both pass the check of `{name}`, and both do what it lets only one do",
+            last="set",
+        ),
+        Consequence.TWO_SYNCHRONIZERS: Words(
+            "two threads can both find `{name}` unset and each install its own, which the other "
+            "does not wait for",
+            last="set",
+            advice=_UP_FRONT,
+        ),
+        Consequence.LOST_CONTENTS: Words(
+            "two threads can both find `{name}` unset and each install its own, and what is put "
+            "into the first is lost",
+            last="set",
+            advice=_UP_FRONT,
+        ),
+        Consequence.TWO_OBJECTS: Words(
+            "two threads can both pass the check of `{name}` and each install its own, and go on "
+            "with different objects",
+            last="set",
+            advice=_UP_FRONT,
+        ),
+        Consequence.TWO_VALUES: Words(
+            "two threads can both find `{name}` unset, and go on with different values", last="set"
+        ),
+        Consequence.OVERRULED: Words(
+            "another thread can write `{name}` after this check, and its write is then lost", last="set"
+        ),
+        Consequence.STALE_ENTRY: Words(
+            "a value made from `{other}` can be stored in `{name}` after another thread has invalidated it",
+            "found missing",
+            "stored",
+        ),
+        Consequence.INTERCHANGEABLE: Words(
+            "two threads can both fill `{name}`, which repeats work; nothing changes either value "
+            "or tells them apart",
+            last="set",
+        ),
+    }
 
     def check(self, project: Project) -> Iterator[Finding]:
         for race in races.races(project):

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from atomicity_report.model import Finding
+from atomicity_rules.harm.answers import Consequence, Words
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import races
 
@@ -40,6 +41,30 @@ class LostUpdate(Rule):
 
     name = "lost-update"
     family = "atomicity"
+    explains = {
+        Consequence.LOST_UPDATE: Words(
+            "two threads can both read `{name}` before either writes it", "read", "written"
+        ),
+        Consequence.LOST_WRITE: Words(
+            "another thread can write `{name}` between this read and this write, and its write is then lost",
+            "read",
+            "written",
+        ),
+        Consequence.SAME_SIZE: Words(
+            "two threads can both take the same size of `{name}` as new", "read", "stored"
+        ),
+        Consequence.DROPPED_ITEMS: Words(
+            "what another thread adds to `{name}` after it is read here is thrown away unseen",
+            "read",
+            "emptied",
+            "take the items out one by one",
+        ),
+        Consequence.ABSORBED: Words(
+            "two threads can both read `{name}` before either writes it, but both write the same value",
+            "read",
+            "written",
+        ),
+    }
 
     def check(self, project: Project) -> Iterator[Finding]:
         for race in races.races(project):

@@ -10,6 +10,7 @@ from atomicity_analyzer.refs import DETACHED, last_name
 from atomicity_analyzer.sharing.roles import Reason
 from atomicity_analyzer.summaries import Summary
 from atomicity_report.model import Edit, Finding, Fix
+from atomicity_rules.harm.answers import Consequence, Words
 from atomicity_rules.repairs import advice
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import hazards, races, wording
@@ -43,6 +44,26 @@ class MutationDuringIteration(Rule):
 
     name = "mutation-during-iteration"
     family = "atomicity"
+    explains = {
+        Consequence.BROKEN_LOOP: Words(
+            "this loop raises RuntimeError if another thread changes `{name}` while it runs",
+            "iterated",
+            "iterated",
+            _COPY,
+        ),
+        Consequence.SKIPPED_ITEMS: Words(
+            "this loop skips or repeats items if another thread changes `{name}` while it runs",
+            "iterated",
+            "iterated",
+            _COPY,
+        ),
+        Consequence.LOOP_SURVIVES: Words(
+            "another thread can change `{name}` while this loop runs, which at most decides whether "
+            "it sees that",
+            "iterated",
+            "iterated",
+        ),
+    }
 
     def check(self, project: Project) -> Iterator[Finding]:
         for loop in project.matches(hazards.loops):

@@ -12,6 +12,7 @@ from atomicity_analyzer.refs import is_constant
 from atomicity_analyzer.sharing.roles import Reason
 from atomicity_analyzer.summaries import Summary
 from atomicity_report.model import Finding, Fix
+from atomicity_rules.harm.answers import Consequence, Words
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import hazards, races, wording
 
@@ -24,6 +25,7 @@ _SETS = (Op.STORE, Op.ADD, Op.PUT)
 _SWAPPED = "`{}` is changed for one call and then restored, and other threads see it meanwhile"
 _MARKED = "`{}` tracks what this call is in the middle of, and other threads take that for their own"
 _PARKED = "`{}` holds one call's state, and a concurrent call overwrites it"
+_KEEP_IT = "keep it in a local and pass it along, or in a `threading.local` or `ContextVar`"
 
 
 class SharedScratch(Rule):
@@ -62,6 +64,29 @@ class SharedScratch(Rule):
 
     name = "shared-scratch"
     family = "atomicity"
+    explains = {
+        Consequence.OVERWRITTEN: Words(
+            "`{name}` holds one call's state, and a concurrent call overwrites it",
+            "set",
+            "read back",
+            _KEEP_IT,
+            locks=False,
+        ),
+        Consequence.NOT_RESTORED: Words(
+            "`{name}` is changed for one call and then restored, and other threads see it meanwhile",
+            "set",
+            "restored",
+            _KEEP_IT,
+            locks=False,
+        ),
+        Consequence.FOREIGN_MARK: Words(
+            "`{name}` tracks what this call is in the middle of, and other threads take that for their own",
+            "marked",
+            "unmarked",
+            _KEEP_IT,
+            locks=False,
+        ),
+    }
 
     def check(self, project: Project) -> Iterator[Finding]:
         for same in project.matches(_revisited):

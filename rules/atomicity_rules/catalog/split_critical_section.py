@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from atomicity_analyzer.facts import Op
 from atomicity_analyzer.refs import COMPUTED
 from atomicity_report.model import Finding, Fix
+from atomicity_rules.harm.answers import Consequence, Words
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import colors, races, wording
 
@@ -39,6 +40,15 @@ class SplitCriticalSection(Rule):
 
     name = "split-critical-section"
     family = "atomicity"
+    explains = {
+        Consequence.SAME_NUMBER: Words(
+            "the lock is released midway, so two threads can get the same `{name}`",
+            "advanced",
+            "read back",
+            "read it back while the lock is still held",
+            locks=False,
+        ),
+    }
 
     def check(self, project: Project) -> Iterator[Finding]:
         yield from colors.split_sections(self, project)

@@ -8,6 +8,7 @@ from atomicity_analyzer.facts import Function, Op
 from atomicity_analyzer.linking.objects import Access, Lock
 from atomicity_analyzer.summaries import Summary
 from atomicity_report.model import Finding
+from atomicity_rules.harm.answers import Consequence, Words
 from atomicity_rules.repairs import advice
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import hazards, races, wording
@@ -49,6 +50,13 @@ class TornUpdate(Rule):
 
     name = "torn-update"
     family = "atomicity"
+    explains = {
+        Consequence.TORN: Words(
+            "`{name}` and `{other}` change together, and a thread can see one changed and the other not yet",
+            "the first is used",
+            "the second is used",
+        ),
+    }
 
     def check(self, project: Project) -> Iterator[Finding]:
         for reads in project.matches(_combined_reads):

@@ -5,14 +5,15 @@ from typing import TYPE_CHECKING
 
 from atomicity_analyzer.facts import CONSTRUCTORS, MODULE_BODY, Event, Function, Op
 from atomicity_analyzer.linking.library import CONTAINERS
-from atomicity_analyzer.linking.locks import assumptions
 from atomicity_analyzer.linking.objects import Access, Lock, Site, Sync, Variable
 from atomicity_analyzer.local import certain_after
 from atomicity_analyzer.operations import INSERTIONS, REMOVALS
 from atomicity_analyzer.refs import NONE, is_constant
 from atomicity_analyzer.sharing.roles import Reason
 from atomicity_analyzer.summaries import Summary
+from atomicity_model.flow import assumptions
 from atomicity_report.model import Finding, Fix, Severity
+from atomicity_rules.harm.answers import Consequence, Words
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import hazards, races, wording
 from atomicity_rules.source.signals import syncs_by_variable
@@ -50,6 +51,35 @@ class UnsafePublication(Rule):
 
     name = "unsafe-publication"
     family = "atomicity"
+    explains = {
+        Consequence.HALF_BUILT: Words(
+            "`{name}` is published before it is complete, and can be used half built",
+            "made visible",
+            "completed",
+            "build it in a local, and assign it last",
+            locks=False,
+        ),
+        Consequence.EARLY_MARK: Words(
+            "`{name}` is set before `{other}` is ready, and is trusted",
+            "made visible",
+            "completed",
+            "make that write last",
+        ),
+        Consequence.HALF_FILLED: Words(
+            "`{name}` is taken to be complete as soon as it has its first entry",
+            "checked",
+            "filled",
+            "fill a local, and then assign it or add it in one `update`",
+            locks=False,
+        ),
+        Consequence.EMPTIED: Words(
+            "`{name}` is emptied and then filled again, and can be seen in between",
+            "emptied",
+            "filled",
+            "build a new one and assign it, or hold the lock in the reader too",
+            locks=False,
+        ),
+    }
 
     def check(self, project: Project) -> Iterator[Finding]:
         judges = {"object": self._object, "flag": self._flag, "claim": self._claim, "table": self._table}

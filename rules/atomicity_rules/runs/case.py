@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import ast
+import os
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,10 +14,9 @@ from atomicity_model import sites
 from atomicity_model.sites import Frame, Site
 from atomicity_model.tasks import Hold, Task
 from atomicity_model.trace import Trace
-from atomicity_model.variables import Access, Variable, variable_name
+from atomicity_model.variables import Access, Conflict, Variable, variable_name
 from atomicity_report.files import project_path
 from atomicity_report.model import Evidence, Finding, Fix, Place, Severity, Stack
-from atomicity_rules.runs.regions import Pair, Region, pairs_of, regions_ending_at
 from atomicity_rules.runs.syntax import Point, own_frames, point_of_frame, point_of_site, read_from
 from atomicity_rules.settings import Settings
 
@@ -29,9 +29,18 @@ class Verdict:
 
     finding: Finding
     variable: Variable
-    accesses: tuple[Access, ...]
+    # The two ends of the region, and the other task's access.
+    accesses: tuple[Access, Access, Access]
     # Accesses that the fix for this finding protects as well.
     covers: tuple[Access, ...] = ()
+
+
+class Pair(Conflict):
+    """A conflict as seen from one side, whichever came first."""
+
+    @property
+    def is_unlocked(self) -> bool:
+        return self.access.lockset.isdisjoint(self.remote.lockset)
 
 
 @dataclass
@@ -40,19 +49,34 @@ class Case:
     settings: Settings
     # The files of tests, as opposed to the code under test.
     test_paths: frozenset[str] = frozenset()
-    _regions: dict[Access, list[Region]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         read_from(self.trace.modules)
 
     @cached_property
     def pairs(self) -> list[Pair]:
-        return list(pairs_of(self.trace.conflicts))
+        """The conflicts that nothing orders, or that the program forces into a region."""
+        return [pair for pair in self.all_pairs if pair.by_reads is None]
 
-    def regions(self, last: Access) -> list[Region]:
-        if last not in self._regions:
-            self._regions[last] = regions_ending_at(last)
-        return self._regions[last]
+    @cached_property
+    def all_pairs(self) -> list[Pair]:
+        """Every conflict from both sides, in an order that does not depend on the schedule."""
+        pairs = []
+        for examples in list(self.trace.conflicts.values()):
+            for access, remote, ordered, by_reads in tuple(examples):
+                if not (_in_finalizer(access) or _in_finalizer(remote)):
+                    pairs.append(Pair(access, remote, ordered, by_reads))
+                    if not ordered:
+                        pairs.append(Pair(remote, access, False, by_reads))
+        return sorted(pairs, key=lambda pair: (pair.ordered, _position(pair.access), _position(pair.remote)))
+
+    def is_test(self, path: str) -> bool:
+        """Whether a file holds tests, or lies with their helpers in a folder that is named for them."""
+        folder = os.path.dirname(path)
+        is_helper = os.path.basename(folder) in ("test", "tests") and any(
+            test.startswith(folder + os.sep) for test in self.test_paths
+        )
+        return path in self.test_paths or is_helper
 
     def path(self, path: str) -> str:
         return project_path(Path(path), self.settings.root)
@@ -99,43 +123,6 @@ class Case:
             end_column=place.end_column, label=place.message, **details,
         )  # fmt: skip
 
-    def region_verdict(
-        self,
-        rule: str,
-        severity: Severity,
-        message: str,
-        region: Region,
-        remote: Access,
-        labels: tuple[str, str],
-    ) -> Verdict:
-        """`message` has `{}` where the variable's name goes. `labels` say what happens at the two ends."""
-        first, last = region.first, region.last
-        name = name_of(first)
-        related = [] if region.is_augmented else [self.place(region.closing.top, labels[1])]
-        for path, access, label in ((region.opening, first, labels[0]), (region.closing, last, labels[1])):
-            if not path.is_direct:
-                related.append(self.place(access.site, f"{label}, inside the call"))
-        if remote.site.line not in (first.site.line, last.site.line) or remote.site.path != first.site.path:
-            verb = "writes" if remote.operation.writes else "reads"
-            related.append(self.place(remote.site, f"another task {verb} it here, {holding(remote.lockset)}"))
-        opening = "read and written here" if region.is_augmented else labels[0]
-        finding = self.finding(
-            rule,
-            severity,
-            message.format(name),
-            name,
-            self.place(region.opening.top, f"{opening}, {holding(first.lockset)}"),
-            function=region.opening.top.function,
-            region=region.lines,
-            related=tuple(related),
-            stacks=(self.stack_of(first), self.stack_of(remote)),
-            fix=self.hold_a_lock(region.lines, (remote, last, first), region.lockset),
-            witnessed=remote.operation.writes
-            and not first.skipped
-            and first.sequence < remote.sequence < last.sequence,
-        )
-        return Verdict(finding, first.variable, (first, last, remote))
-
     def hold_a_lock(
         self, lines: tuple[int, int], examples: Iterable[Access], held: frozenset[Any] = frozenset()
     ) -> Fix:
@@ -146,8 +133,17 @@ class Case:
                 frames = own_frames(hold.taken_at)
                 if hold.lock not in held and frames and not hold.lock.orders:
                     example = f"as {frames[0].code.co_name}() does at {self.where(frames[0])}"
-                    return Fix(f"hold {lock_text(hold)} over {span}, {example}")
+                    return Fix(f"hold `{lock_text(hold)}` over {span}, {example}")
         return Fix(f"hold a lock over {span}, and the same lock wherever else this is changed")
+
+
+def _position(access: Access) -> tuple[str, int, int, int]:
+    return access.site.path, access.site.line, access.site.column, access.task.number
+
+
+def _in_finalizer(access: Access) -> bool:
+    # It runs in whichever task drops the last reference, when no other can reach the object.
+    return any(frame.code.co_name == "__del__" for frame in access.stack.frames)
 
 
 def name_of(access: Access) -> str:
@@ -156,8 +152,12 @@ def name_of(access: Access) -> str:
 
 def name_at(variable: Variable, site: Site) -> str:
     """A container is called as the code at `site` calls it, unless that is a mere local name."""
-    if not variable.is_item:
+    if site.is_result:
+        return f"{site.owner}.{site.name}".lstrip(".")
+    if not variable.is_item and not site.names_item:
         return variable_name(variable, site)
+    if not variable.is_item and type(variable.key) is str:  # an attribute, by way of `__dict__`
+        return variable.name
     text = _container_text(site)
     return text if "." in text else variable.shadow.label or text or variable.name
 
@@ -207,8 +207,13 @@ def lock_text(hold: Hold) -> str:
     return hold.lock.label
 
 
+def quoted(lock: Any) -> str:
+    """A lock's name in backticks, or else its description."""
+    return f"`{lock.label}`" if " " not in lock.label else str(lock.label)
+
+
 def holding(locks: Iterable[Any]) -> str:
-    return "holding " + (" and ".join(sorted(lock.label for lock in locks)) or "no lock")
+    return "holding " + (" and ".join(sorted(map(quoted, locks))) or "no lock")
 
 
 def lines_text(lines: tuple[int, int]) -> str:

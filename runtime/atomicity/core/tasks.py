@@ -117,6 +117,7 @@ class Task(records.Task):
     """Only its own thread changes it, unless a field says otherwise."""
 
     __slots__ = (
+        "before_reads",
         "budget", "children", "clock", "clock_is_shared", "clock_under", "context", "ended", "epoch",
         "exclusive", "final", "holds", "ignoring", "job", "last_access_epoch", "log", "loop_tests",
         "pending_read", "policy_state", "reason", "scheduler_state", "sleeps", "slot", "stamp", "standing_at",
@@ -136,6 +137,8 @@ class Task(records.Task):
         # Of an event loop: the older clock entries that its releases pass on in place of its own.
         self.withheld: Callable[[], VectorClock] | None = None
         self.last_access_epoch = 0
+        # Its vector clock before its logged reads ordered it, with `sync_count` and its log's length then.
+        self.before_reads: tuple[VectorClock, int, int] | None = None
         self.sync_count = 0  # counts synchronizations
         self.children: deque[Task] | None = None
         self.holds: tuple[Hold, ...] = ()

@@ -22,6 +22,7 @@ from atomicity.core.containers import (
     type_name,
     type_namespace,
 )
+from atomicity_model.effects import ARRAYS
 
 MISSING: Any = object()
 # Values that hold nothing else and whose `==` and `hash` are the interpreter's.
@@ -52,6 +53,7 @@ class Storage(enum.Enum):
 
 class TypeInfo:
     __slots__ = (
+        "is_array",
         "cls", "container", "dictionary", "has_identity", "immutable", "inert", "is_class", "is_local",
         "is_module", "is_view", "name", "sets_plainly", "storage", "synchronizes", "takes_references",
         "unchangeable",
@@ -62,6 +64,7 @@ class TypeInfo:
         self.name: str = type_name(cls)
         self.container: Kind | None = kind_of_type(cls)
         self.immutable = any(base in _IMMUTABLE_BY_ID for base in map(id, type_mro(cls)))
+        self.is_array = (_module_of(cls), self.name) in ARRAYS
         self.is_class = issubclass(cls, type)
         self.is_module = issubclass(cls, types.ModuleType)
         self.is_view = issubclass(cls, VIEWS)

@@ -50,6 +50,8 @@ def acquire_on_read(task: Task, site: Site, variable: Variable) -> None:
         stamps = source.stamps
         if not stamps:
             continue
+        if len(stamps) > (task.slot in stamps):
+            _note_read(task, site, variable)
         for stamp in list(stamps.values()):
             before = task.clock.get(stamp.slot, 0)
             if task.join_clock(stamp) and not site.tests_loop:
@@ -58,6 +60,23 @@ def acquire_on_read(task: Task, site: Site, variable: Variable) -> None:
                     _note_reads_from(task_history(variable.summary, task), stamp, before)
         if len(stamps) > MOST_TASKS:
             _compact(task, stamps)
+
+
+def _note_read(task: Task, site: Site, variable: Variable) -> None:
+    """Let the rules ask what depends on this read. If they cannot, it orders all that follows."""
+    log = task.log
+    if (
+        site.tests_loop
+        or not log
+        or log[-1].variable is not variable
+        or log[-1].site is not site
+        or log[-1].skipped
+    ):
+        task.before_reads = None
+        return
+    log[-1].saw_another = True
+    if task.before_reads is None or task.before_reads[1] != task.sync_count:
+        task.before_reads, task.clock_is_shared = (task.clock, task.sync_count, len(log) - 1), True
 
 
 def _note_reads_from(own: TaskHistory, stamp: Timestamp, before: int) -> None:

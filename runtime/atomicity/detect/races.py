@@ -85,7 +85,7 @@ class RaceDetector:
                 hold.began = task.epoch
         access.old, access.new = old, new
         access.resizes = operation.writes and _resizes(operation, old)
-        access.kept = False
+        access.kept = access.saw_another = False
         spent = task.budget[site.key] = task.budget.get(site.key, 0) + 1
         access.skipped = spent >= FULLY_RECORDED
         self._find_stack(task, access)
@@ -178,19 +178,25 @@ class RaceDetector:
             if known < remote.epoch and not (confined and remote.task.ident == task.ident):
                 if not (remote.holds and _follows_section(task, remote, known)):
                     self._keep(access, remote, False)
+            elif task.before_reads is not None and not confined and access.lockset.isdisjoint(remote.lockset):
+                unread, sync_count, position = task.before_reads
+                if sync_count == task.sync_count and unread.get(slot, 0) < remote.epoch:
+                    if _may_end_region(access) or _may_end_region(remote):
+                        self._keep(access, remote, False, position)
 
     def _check_overwrite(self, access: Access, previous: Access, last_write: Access) -> None:
         between = last_write.task is not access.task and last_write.sequence > previous.sequence
         if between and not previous.operation.writes and not previous.skipped:
             self._keep(access, last_write, True)
 
-    def _keep(self, access: Access, remote: Access, ordered: bool) -> None:
+    def _keep(self, access: Access, remote: Access, ordered: bool, by_reads: int | None = None) -> None:
         key = (
             access.stack,
             remote.stack,
             access.site,
             remote.site,
             ordered,
+            by_reads is None,
             access.lockset.isdisjoint(remote.lockset),
         )
         examples = self.conflicts.get(key)
@@ -200,7 +206,11 @@ class RaceDetector:
             examples = self.conflicts.setdefault(key, [])
         if len(examples) < _EXAMPLES:
             access.kept = remote.kept = True
-            examples.append(Conflict(access, remote, ordered))
+            examples.append(Conflict(access, remote, ordered, by_reads))
+
+
+def _may_end_region(access: Access) -> bool:
+    return access.operation.effect is Effect.ITERATE or (access.operation.writes and bool(access.earlier))
 
 
 def _follows_section(task: Task, remote: Access, known: int) -> bool:

@@ -8,6 +8,7 @@ class bodies are left alone, and so is an imported module's top level, which the
 from __future__ import annotations
 
 import ast
+import sys
 
 from atomicity.instrument import building as build
 from atomicity.instrument.building import at, call_probe, constant
@@ -20,6 +21,9 @@ from atomicity_model import sites
 
 class Rewriter(Expressions):
     """Scopes and statements. A mode that needs more probes subclasses it."""
+
+    # Of a function whose results a cache stores: the probe, the function, and the parameters of the key.
+    _cache: tuple[str, str, list[str]] | None = None
 
     def rewrite(self) -> ast.Module:
         self.generic_visit(self.tree)
@@ -36,12 +40,37 @@ class Rewriter(Expressions):
             with self._inside(node, True):
                 node.body = self.expression(node.body)
             return node
+        decorators = {
+            self.scopes.imported(self.scope, getattr(each, "func", each)) for each in node.decorator_list
+        }
         node.decorator_list = [self.expression(decorator) for decorator in node.decorator_list]
+        outer, self._cache = self._cache, self._cache_around(node, decorators)
         with self._inside(node, True):
             node.body = self.function_body(node)
+        self._cache = outer
         return node
 
     visit_AsyncFunctionDef = visit_Lambda = visit_FunctionDef
+
+    def _cache_around(
+        self, node: ast.FunctionDef | ast.AsyncFunctionDef, decorators: set[str]
+    ) -> tuple[str, str, list[str]] | None:
+        given, bindings = node.args, self.scopes.of[node].bindings
+        names = [each.arg for each in (*given.posonlyargs, *given.args, *given.kwonlyargs)]
+        if (
+            not isinstance(node, ast.FunctionDef)
+            or given.vararg
+            or given.kwarg
+            or any(bindings[name] > 1 for name in names)
+        ):
+            return None
+        # Before 3.12 a cached property holds a lock of its own.
+        if "functools.cached_property" in decorators and len(names) == 1 and sys.version_info >= (3, 12):
+            self.scopes.rebound.add(self.scope.mangle(node.name))
+            return "cached_attribute", node.name, names
+        # Each closure of a nested function has a cache of its own.
+        is_cached = decorators & {"functools.cache", "functools.lru_cache"} and self.scope.kind != "function"
+        return ("cached_result", node.name, names) if is_cached else None
 
     def function_body(self, node: ast.FunctionDef | ast.AsyncFunctionDef) -> list[ast.stmt]:
         return self.block(node.body)
@@ -69,6 +98,19 @@ class Rewriter(Expressions):
         return node
 
     visit_SetComp = visit_DictComp = visit_GeneratorExp = visit_ListComp
+
+    def visit_Match(self, node: ast.Match) -> ast.AST:
+        subject = node.subject
+        self.generic_visit(node)
+        # A class pattern reads the subject's attributes.
+        patterns = [case.pattern for case in node.cases if isinstance(case.pattern, ast.MatchClass)]
+        for name in (
+            sorted({name for pattern in patterns for name in pattern.kwd_attrs}) if self.probing else ()
+        ):
+            node.subject = call_probe(
+                "read", subject, node.subject, self.site(subject, name, "", self._class_of(subject))
+            )
+        return node
 
     def visit_match_case(self, node: ast.match_case) -> ast.AST:
         node.guard = node.guard and self._test(node.guard)
@@ -124,7 +166,13 @@ class Rewriter(Expressions):
     visit_ImportFrom = visit_Import
 
     def visit_Return(self, node: ast.Return) -> ast.stmt:
-        node.value = node.value and self._stored(node.value)
+        result, node.value = node.value, node.value and self._stored(node.value)
+        if self._cache and result and node.value:
+            probe, name, names = self._cache
+            site = self.site(result, self.scope.mangle(name), sites.RESULT, self.scope.class_name)
+            node.value = call_probe(
+                probe, result, node.value, site, *(build.load(each, result) for each in names)
+            )
         return node
 
     def _stored(self, value: ast.expr) -> ast.expr:

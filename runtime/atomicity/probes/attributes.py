@@ -255,8 +255,16 @@ def read_name(task: Task, owner: dict[str, Any] | types.CellType, site_key: str,
     return value_of_name(owner, name, value)
 
 
+def _hooks_every_read(cls: type) -> bool:
+    return type(type_attribute(cls, "__getattribute__")) is types.FunctionType
+
+
 def write_unseen(task: Task, owner: object, site_key: str, name: str, new: object = NOT_SEEN) -> None:
     """A write that must stay in the program's frame, because it runs the program's code."""
+    cls = type(owner)
+    if type_attribute(cls, "__getattr__") is not None or _hooks_every_read(cls):
+        if not info_of(owner).sets_plainly and peek(owner, name) is MISSING:
+            return  # a proxy is not its storage, whose own accesses are what counts
     variable = field_of(owner, name)
     if site_of(site_key).intends_write:
         read_attribute(task, owner, reading_half(site_key), name)

@@ -25,6 +25,9 @@ from atomicity.probes import color_hooks as colorama
 from atomicity.probes.access import slow_path
 from atomicity.probes.attributes import Field, Name, read_attribute
 from atomicity.probes.fast_path import quickly as quickly
+from atomicity.probes.implicit import Elements
+from atomicity.probes.implicit import cached_attribute as cached_attribute
+from atomicity.probes.implicit import cached_result as cached_result
 from atomicity.probes.items import (
     access_whole,
     proxy_for,
@@ -154,9 +157,12 @@ def fresh(container: Any) -> Any:
 
 def items(container: Any, site: str) -> Any:
     """`items(container, site)[key]`, to read, write or delete."""
-    kind = (_find_type(id(type(container))) or info_of(container)).container if on else None
-    if kind is None or not kind.subscripts:
+    if not on:
         return container
+    info = _find_type(id(type(container))) or info_of(container)
+    kind = info.container
+    if kind is None or not kind.subscripts:
+        return Elements(container, site) if info.is_array else container
     return proxy_for(container, site, kind.operations)
 
 

@@ -220,6 +220,9 @@ def _call(items: Items, name: str, function: Any, /, *arguments: Any, **keywords
         operation = effects.REORDER
     if keywords:
         new = keywords
+    if operation.effect is Effect.MERGE and type(new) is dict and len(new) == 1 and _SET in items.operations:
+        if not (arguments and keywords):  # one entry, which is a store like any other
+            operation, (key, new) = items.operations[_SET], next(iter(new.items()))
     variable = _before(items, operation, key, new, items.site_key)
     version = variable.summary.version
     size = _size(items) if variable.vague else 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import concurrent.futures
+import sys
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, _base, thread
 from typing import Any
@@ -12,7 +13,7 @@ from atomicity.core.tasks import SyncClock, Task, current, local
 from atomicity.sync import waiting
 from atomicity.sync.conditions import WaitReason
 from atomicity.sync.patching import around, existing_state, set_state, state_of
-from atomicity.sync.signals import INTERNAL
+from atomicity.sync.signals import INTERNAL, note_failure
 from atomicity.sync.threads import begin_job, body_of, create_task, end_job
 from atomicity_model.tasks import Timestamp
 
@@ -87,6 +88,9 @@ def _complete(original: Any, future: Any, /, *arguments: Any, **keywords: Any) -
     task, run = current(), state.run
     if run is not None and not run.on and task is run.main and run.scheduler is None:
         return original(future, *arguments, **keywords)  # nothing has been recorded that needs ordering
+    failure = sys.exception()
+    if task.kind == "job" and failure is not None and arguments[:1] and arguments[0] is failure:
+        note_failure(task, failure)
     waiting.scheduling_point(task, future, "complete")
     state_of(future, _Outcome).release(task)
     answer = original(future, *arguments, **keywords)

@@ -9,14 +9,19 @@ from typing import Any
 
 from atomicity.core import real
 from atomicity.core.run import state
-from atomicity.core.tasks import SyncClock, Wait, current
+from atomicity.core.stacks import PROBES
+from atomicity.core.tasks import SyncClock, Task, Wait, current
+from atomicity.core.type_info import info_of
 from atomicity.sync import waiting
 from atomicity.sync.conditions import UNSEEN, WaitReason, note_signal
 from atomicity.sync.patching import around, existing_state, replace, state_of
+from atomicity_model.locking import Unwound
+from atomicity_model.sites import Frame
 from atomicity_model.tasks import Timestamp
 
 # The state of a primitive inside a thread or an executor, whose order we model ourselves.
 INTERNAL = "internal"
+_MOST_FAILURES = 100
 
 
 @around(threading.Event, "set")
@@ -74,7 +79,7 @@ class _Permits:
     """Each acquire is ordered after the one release that made its permit, first in, first out."""
 
     def __init__(self, initial: int) -> None:
-        self.initial = initial
+        self.size = self.initial = initial
         self.released: deque[Timestamp] = deque(maxlen=4096)
 
 
@@ -112,6 +117,22 @@ def _release(original: Any, semaphore: Any, n: int = 1) -> None:
         permits.released.extend([task.release()] * min(n, 4096))
     original(semaphore, n)
     waiting.ordered(task, "notify", blocking=False)
+
+
+def note_failure(task: Task, error: BaseException) -> None:
+    """An exception ends a task. Record each function that it left with a semaphore's permit still out."""
+    run, entry = state.run, error.__traceback__
+    while run is not None and entry is not None and len(run.lock_order.events.unwound) < _MOST_FAILURES:
+        frame, code = entry.tb_frame, entry.tb_frame.f_code
+        if "release" in code.co_names and PROBES in frame.f_globals:
+            names = dict(frame.f_locals)
+            receiver = names.get(code.co_varnames[0]) if code.co_argcount else None
+            fields = info_of(receiver).dictionary
+            for name, value in {**frame.f_globals, **(fields(receiver) if fields else {}), **names}.items():
+                permits = existing_state(value) if issubclass(type(value), threading.Semaphore) else None
+                if isinstance(permits, _Permits) and value._value < permits.size:
+                    run.lock_order.events.unwound.append(Unwound(task, Frame(code, entry.tb_lasti), name))
+        entry = entry.tb_next
 
 
 class _Meeting:

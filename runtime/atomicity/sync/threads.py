@@ -14,7 +14,7 @@ from atomicity.core.tasks import Task, Wait, current, local
 from atomicity.sync import event_loops, waiting
 from atomicity.sync.lock_factories import is_tool
 from atomicity.sync.patching import around, existing_state, set_state
-from atomicity.sync.signals import INTERNAL
+from atomicity.sync.signals import INTERNAL, note_failure
 from atomicity_model.tasks import TaskKind
 
 _DEFAULT_NAME = re.compile(r"Thread-\d+")
@@ -148,6 +148,7 @@ def _bootstrap(original: Any, thread: Any) -> None:
             body_of(task, thread.run)()
         except BaseException as error:
             hide_frame(error)
+            note_failure(task, error)
             raise
 
     fields["run"] = run

@@ -64,7 +64,7 @@ def test_a_finding_has_both_stacks_the_locks_and_where_tasks_began(runtime):
     assert [stack.locks for stack in finding.stacks] == [(), ("Account.lock",)]
     assert all(stack.started_at.path == "lost_update.py" for stack in finding.stacks)
     assert finding.fix.message.startswith(
-        f"hold self.lock over line {finding.line}, as deposit_locked() does at"
+        f"hold `self.lock` over line {finding.line}, as deposit_locked() does at"
     )
 
 

@@ -12,8 +12,8 @@ from atomicity_model.colorama import BUILDERS, Color, Usage
 from atomicity_model.directives import find_directives
 from atomicity_report.model import Finding, Fix, Place
 from atomicity_rules.runs.case import Case, Verdict
-from atomicity_rules.runs.colorama.wording import editor, is_affected, record_of
-from atomicity_rules.runs.flow import flow_from, flow_from_parameters, parameters
+from atomicity_rules.runs.chains import affects, share_a_parameter
+from atomicity_rules.runs.colorama.wording import editor, record_of
 from atomicity_rules.runs.locks.wording import others
 from atomicity_rules.runs.syntax import Body, Point, Source, point_of_site, source_of
 
@@ -136,8 +136,7 @@ def _split(case: Case, one: _Users, other: _Users) -> Finding:
 def _are_related(body: Body, one: _Users, other: _Users) -> bool:
     """Whether both writes are made from one parameter, or one from the other's data."""
     first, second = one.writes[body][0], other.writes[body][0]
-    flows = (flow_from_parameters(body, name) for name in parameters(body))
-    if any(flow.values.get(first.node) and flow.values.get(second.node) for flow in flows):
+    if share_a_parameter(first, second):
         return True
     pairs = (*((read, second) for read in one.reads[body]), *((read, first) for read in other.reads[body]))
-    return any(is_affected(flow_from(read), write) for read, write in pairs)
+    return any(affects(read, write) for read, write in pairs)

@@ -7,8 +7,8 @@ from atomicity_model.colorama import Reentry
 from atomicity_model.sites import Frame, Site
 from atomicity_report.model import Finding
 from atomicity_rules.runs.case import Case, Verdict
-from atomicity_rules.runs.colorama.wording import Target, editor, is_affected, point_of, record_of, target_of
-from atomicity_rules.runs.flow import flow_from
+from atomicity_rules.runs.chains import affects, reaches_result
+from atomicity_rules.runs.colorama.wording import Target, editor, point_of, record_of, target_of
 from atomicity_rules.runs.locks.wording import others
 from atomicity_rules.runs.syntax import Point, point_of_frame, point_of_site
 
@@ -52,26 +52,21 @@ def _second(reentry: Reentry) -> Point | None:
 
 def _is_used(first: Point, reentry: Reentry) -> bool:
     second = _second(reentry)
-    return (
-        second is not None
-        and second != first
-        and second.body is first.body
-        and is_affected(flow_from(first), second)
-    )
+    return second is not None and second != first and second.body is first.body and affects(first, second)
 
 
 def _returns_data(reentry: Reentry) -> bool:
     """Whether the first call's result depends on what its section read."""
     exited, *callers = reentry.returned_through
-    if not all((point := point_of_frame(frame)) and flow_from(point).returned for frame in callers):
+    if not all((point := point_of_frame(frame)) and reaches_result(point) for frame in callers):
         return False
     points = [point.operation for site in reentry.reads if (point := point_of_site(site))]
     own = [point for point in points if _is_in(point, exited)]
-    if any(flow_from(point).returned for point in own):
+    if any(reaches_result(point) for point in own):
         return True
     # What its callees read comes back through one of its calls.
     entry = point_of(reentry.first_entry)
-    if len(own) == len(points) or entry is None or not any(flow_from(p).returned for p in points):
+    if len(own) == len(points) or entry is None or not any(reaches_result(p) for p in points):
         return False
     results = [entry.body.body] if isinstance(entry.body, ast.Lambda) else _results(entry)
     return any(not isinstance(result, ast.Constant) for result in results)

@@ -6,8 +6,7 @@ from atomicity_model.colorama import Color, Measurements, Mixed, Split, Unlocked
 from atomicity_model.variables import Access
 from atomicity_report.model import Finding, Fix
 from atomicity_rules.runs.case import Case, holding, lines_text, name_of
-from atomicity_rules.runs.colorama.wording import is_affected
-from atomicity_rules.runs.flow import flow_from
+from atomicity_rules.runs.chains import affects
 from atomicity_rules.runs.locks.wording import others
 from atomicity_rules.runs.syntax import point_of_frame, point_of_site
 
@@ -74,7 +73,7 @@ def _split(case: Case, event: Split) -> Finding:
     flowing = []
     for one, other in pairs:
         read, use = point_of_site(one.site), point_of_site(other.site)
-        if read and use and read.body is use.body and is_affected(flow_from(read.operation), use):
+        if read and use and read.body is use.body and affects(read.operation, use):
             flowing.append((one, other))
     one, other = (flowing or pairs)[0]
     taken, retaken = case.place(event.first), case.place(event.second, "taken anew here")

@@ -7,7 +7,6 @@ from atomicity_model.colorama import ColoramaRecord, Entry
 from atomicity_model.sites import Site
 from atomicity_rules.repairs.colorama import Editor, editor_for
 from atomicity_rules.runs.case import Case, container_node
-from atomicity_rules.runs.flow import Flow
 from atomicity_rules.runs.syntax import Point, Source, point_of_frame, point_of_site
 
 
@@ -51,14 +50,3 @@ def target_of(entry: Entry) -> Target:
     while isinstance(node, ast.Subscript):
         node = node.value
     return Target(node, True)
-
-
-def is_affected(flow: Flow, point: Point) -> bool:
-    """Whether what runs at `point` gets a value from the flow's origin, or runs because of one."""
-    statement = point.statement
-    targets = getattr(statement, "targets", None) or [getattr(statement, "target", None)]
-    nodes = [point.operation.node, *(targets if not hasattr(statement, "body") else ())]
-    return any(
-        node in flow.controlled or flow.values.get(node) or flow.keys.get(node) or flow.receivers.get(node)
-        for node in filter(None, nodes)
-    )

@@ -8,10 +8,8 @@ from atomicity_model.locking import Signal
 from atomicity_model.variables import Access
 from atomicity_report.model import Finding, Fix
 from atomicity_rules.runs.case import Case, name_of
-from atomicity_rules.runs.flow import flow_from
+from atomicity_rules.runs.chains import decides
 from atomicity_rules.runs.locks.wording import innermost, others
-from atomicity_rules.runs.regions import paths_between, result_level
-from atomicity_rules.runs.syntax import calls_of, point_of_frame
 
 _LOOK_BACK = 30
 
@@ -51,15 +49,9 @@ def _check(case: Case, clear: Signal, wait: Signal, sets: list[Signal]) -> Itera
                 continue
             # Any other signal sends the loop round to its check at a moment that nobody chose.
             wakes_early = check.site.tests_loop and any(other.stack is not setting.stack for other in sets)
-            if (wakes_early or (check.site, change.site) in unordered) and _decides(check, wait):
+            if (wakes_early or (check.site, change.site) in unordered) and decides(check, wait.stack):
                 yield from _report(case, check, clear, wait, setting)
                 return
-
-
-def _decides(check: Access, wait: Signal) -> bool:
-    frames = calls_of(wait.stack)
-    paths = paths_between(check, wait.stack, point_of_frame(frames[0]), True) if frames else None
-    return bool(paths and result_level(paths[0]) and paths[1].top.node in flow_from(paths[0].top).controlled)
 
 
 def _report(case: Case, check: Access, clear: Signal, wait: Signal, setting: Signal) -> Iterator[Finding]:

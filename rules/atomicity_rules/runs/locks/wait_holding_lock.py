@@ -8,10 +8,9 @@ from atomicity_model.sites import Stack
 from atomicity_model.tasks import Hold, Task
 from atomicity_report.model import Finding, Fix
 from atomicity_rules.runs.case import Case
-from atomicity_rules.runs.flow import flow_from
+from atomicity_rules.runs.chains import decides
 from atomicity_rules.runs.locks.wording import call_under, innermost, others, taken
-from atomicity_rules.runs.regions import paths_between, result_level
-from atomicity_rules.runs.syntax import calls_of, point_of_frame
+from atomicity_rules.runs.syntax import calls_of
 
 _LOOK_BACK = 50
 
@@ -66,8 +65,7 @@ def _knows_it_is_done(wait: HeldWait, need: Acquisition) -> bool:
         if read.variable.is_item or history is None or not frames:
             continue
         if any(write.task is need.task for write in list(history.writes.values())):
-            paths = paths_between(read, wait.stack, point_of_frame(frames[0]), True)
-            if paths and result_level(paths[0]) and paths[1].top.node in flow_from(paths[0].top).controlled:
+            if decides(read, wait.stack):
                 return True
     return False
 

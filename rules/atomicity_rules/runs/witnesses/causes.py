@@ -34,12 +34,12 @@ from atomicity_rules.runs.witnesses.table import (
 )
 
 _MESSAGES = {
-    "lost-update": "another thread can change {} between this read and the write that builds on it",
-    "check-then-act": "another thread can change {} between this check and what depends on it",
-    "mutation-during-iteration": "another thread can change {} while this one iterates over it",
-    "shared-scratch": "another thread can overwrite {} before this one has read its own value back",
-    "torn-update": "another thread can use {} while this update is half done",
-    "data-race": "the test depends on which of two threads gets to {} first",
+    "lost-update": "another thread can change `{}` between this read and the write that builds on it",
+    "check-then-act": "another thread can change `{}` between this check and what depends on it",
+    "mutation-during-iteration": "another thread can change `{}` while this one iterates over it",
+    "shared-scratch": "another thread can overwrite `{}` before this one has read its own value back",
+    "torn-update": "another thread can use `{}` while this update is half done",
+    "data-race": "the test depends on which of two threads gets to `{}` first",
 }
 _MOST_FILES = 6
 
@@ -249,6 +249,8 @@ def _race(case: Case, judged: Sequence[Finding], interleavings: Sequence[Interle
     )
     if not score or finding is None:
         return _from_steps(case, interleavings[0])
+    if finding.severity == "note":  # the schedule has refuted what its message says
+        finding = replace(finding, message=_MESSAGES[_rule(interleaving)].format(finding.variable))
     known = _lines(finding)
     added = [place for place in _places(case, interleaving) if (place.path, place.line) not in known]
     return replace(finding, related=(*finding.related, *others(Place(finding.path, finding.line), *added)))

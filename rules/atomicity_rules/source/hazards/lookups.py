@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 from atomicity_analyzer.facts import Op
 from atomicity_analyzer.linking.library import CONTAINERS
-from atomicity_analyzer.linking.locks import assumptions
 from atomicity_analyzer.linking.objects import Access
 from atomicity_analyzer.operations import INSERTIONS, REMOVALS
 from atomicity_analyzer.refs import NONE
 from atomicity_analyzer.regions import Region
+from atomicity_model.flow import assumptions
 from atomicity_rules.source.hazards.model import CERTAIN, LIKELY, POSSIBLE, Hazard
 from atomicity_rules.source.hazards.reading import (
     between,

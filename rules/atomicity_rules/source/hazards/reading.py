@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from atomicity_analyzer.facts import Event, Formula, Op
-from atomicity_analyzer.linking.locks import assumptions
 from atomicity_analyzer.linking.objects import Access, Object
 from atomicity_analyzer.operations import MUTATIONS
 from atomicity_analyzer.refs import CONTENTS, Ref, is_attribute
 from atomicity_analyzer.regions import Region
+from atomicity_model.flow import assumptions
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project

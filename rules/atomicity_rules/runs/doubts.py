@@ -1,0 +1,102 @@
+"""What a run cannot vouch for: order that comes only from reading, and exclusion that it cannot see."""
+
+from __future__ import annotations
+
+from atomicity_analyzer.facts import Op
+from atomicity_analyzer.library_calls import may_exclude
+from atomicity_analyzer.linking.objects import Site
+from atomicity_analyzer.refs import last_name
+from atomicity_analyzer.steps import Region, Step
+from atomicity_model.flow import outcome
+from atomicity_model.variables import Sort
+from atomicity_rules.harm.answers import Harm
+from atomicity_rules.harm.usage import calls_around
+from atomicity_rules.runs.case import Case, Pair
+from atomicity_rules.runs.chains import chain_to
+from atomicity_rules.runs.steps import RunStep, Steps
+from atomicity_rules.runs.syntax import calls_of
+
+_LOOK_BACK = 60
+_MOST_STEPS = 300
+_KEEPS = (Op.STORE, Op.PUT, Op.RAISE)
+
+
+def is_ordered_by_reads(steps: Steps, pair: Pair) -> bool:
+    """A task that reads what another wrote comes after it only in what depends on that read."""
+    assert pair.by_reads is not None
+    later = max(pair.access, pair.remote, key=lambda access: access.sequence)
+    step = steps[later]
+    since = later.log[pair.by_reads : max(later.log_index, 0)]
+    reads = steps.of(read for read in since if read.saw_another and not step.overlaps(steps[read]))
+    return not 0 < len(since) < _MOST_STEPS or any(_may_depend(read, step) for read in reads)
+
+
+def _may_depend(read: RunStep, step: RunStep) -> bool:
+    region = Region.between(read, step)
+    if region is None or _unseen_calls(read) != _unseen_calls(step) or region.flow.affects(region.closing):
+        return True
+    # What the read decided or fetched may have been kept where no flow is followed, or waited for.
+    for flow in outcome(read.chain[region.link.depth :], read.is_tried):
+        for event in flow.routine.events:
+            is_object = read.old.sort is not Sort.SCALAR
+            if event.index in flow.decisions and (event.context.loops or event.key == "assert"):
+                return True
+            if (event.op in _KEEPS and flow.guard(event)) or (
+                is_object and event.op in (*_KEEPS, Op.CALL) and flow.level(event.deps)
+            ):
+                if not step.origin.event.reaches(event) or flow.routine is not step.origin.function:
+                    return True
+    return False
+
+
+def _unseen_calls(step: RunStep) -> int:
+    return len(calls_of(step.access.stack)) - len(step.chain)
+
+
+def doubt(case: Case, harm: Harm, is_witnessed: bool) -> str:
+    """Why harm that has a name is still no error, or ""."""
+    steps = harm.region.first, harm.region.last, harm.remote
+    paths = {step.origin.function.module.path for step in steps}
+    if all(map(case.is_test, paths)) and not all(map(case.is_test, case.trace.modules)):
+        return "this is wholly inside the tests' own code"
+    if is_witnessed:
+        return ""
+    mine, theirs = _exclusion(harm.region.first), _exclusion(harm.remote)
+    mine = mine or _exclusion(harm.region.last) if harm.region.guard else mine
+    site = (
+        (theirs and mine)
+        or _unseen_lock(harm.region.last, harm.remote)
+        or _unseen_lock(harm.remote, harm.region.last)
+    )
+    if site is None:
+        return ""
+    where = f"{case.path(site.function.module.path)}:{site.event.line}"
+    return f"the tasks may be kept apart at {where}, in a way that a run cannot see"
+
+
+def _exclusion(step: Step) -> Site | None:
+    """A call on the way to a step that may have waited for a database, a file lock or a socket."""
+    # The managers that a chain has entered are not on it, but what they did is in the log.
+    chains = [
+        step.chain,
+        *(other.chain for other in step.before()[:_LOOK_BACK] if _is_entered_for(other, step)),
+    ]
+    return next((site for chain in chains for site in calls_around(chain) if may_exclude(*site)), None)
+
+
+def _is_entered_for(other: Step, step: Step) -> bool:
+    region = Region.between(other, step)
+    return region is not None and region.opening.index in region.closing.context.withs
+
+
+def _unseen_lock(step: Step, other: Step) -> Site | None:
+    """A `with` around a step that the other task's run shows to be a lock, though this one's has no hold."""
+    assert isinstance(other, RunStep)
+    opaque = (hold for hold in other.access.holds if hold.lock not in step.locks and not hold.lock.is_mutex)
+    names = {last_name(site.event.ref) for hold in opaque for site in chain_to(hold.taken_at)[-1:]}
+    entered = (Site(f, f.events[index]) for f, event in step.chain for index in event.context.withs)
+    return (
+        next((site for site in entered if last_name(site.event.ref) in names), None)
+        if not step.locks
+        else None
+    )

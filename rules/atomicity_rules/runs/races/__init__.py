@@ -1,1 +1,0 @@
-"""One file for each rule of the Atomicity family that a run can show."""
