@@ -79,7 +79,7 @@ class Settings:
     managed: list[str] = _setting(
         list, [], "Modules that rely on enforcement on purpose: what the policy protects there is no finding."
     )
-    managed_patience: float = _setting(
+    managed_timeout: float = _setting(
         float,
         30.0,
         "Seconds for which a holder in managed code may keep another task waiting.",

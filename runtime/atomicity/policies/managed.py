@@ -13,7 +13,7 @@ class Managed:
         self._modules: list[str] = run.settings.get("managed") or []
         self._by_path: dict[str, bool] = {}
         # Only so that no test hangs. A holder that shows no sign of work gets a third of it.
-        most = run.settings["managed-patience"]
+        most = run.settings["managed-timeout"]
         self.limits = Limits(blocked=most / 3, polling=most / 3, sleeping=most, looping=most, at_most=most)
 
     def covers(self, *paths: str) -> bool:

@@ -90,8 +90,12 @@ class Watch:
         return self.task.sleeps - self._sleeps
 
     @property
+    def loop_tests(self) -> int:
+        return self.task.loop_tests - self._loop_tests
+
+    @property
     def is_looping(self) -> bool:
-        return self.task.loop_tests - self._loop_tests >= REPEATS
+        return self.loop_tests >= REPEATS
 
     @property
     def sleep_left(self) -> float | None:

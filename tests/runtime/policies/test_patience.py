@@ -106,7 +106,7 @@ def test_a_managed_holder_that_never_ends_hangs_nobody(program, mode):
             )
             return account.balance
     """)
-    outcome = observe(path, "main", mode, managed=["bank"], managed_patience=0.1)
+    outcome = observe(path, "main", mode, managed=["bank"], managed_timeout=0.1)
     assert (outcome.result, len(breaks(outcome))) == (1, 1)
     assert "lost-update" in outcome.rules
 
@@ -194,6 +194,16 @@ def test_a_place_that_has_stalled_is_not_waited_for_however_great_the_patience(p
         with run:
             main()  # it fails after 20 s
     assert len(memory["mama", 600]) == 2
+
+
+def test_managed_code_that_has_stalled_is_not_waited_for_so_long_again(program):
+    main, memory = load(program(RETRYING.replace("account.tries += 1", "pass"))).main, {}
+    for seconds in (0.1, 600):
+        run = ModeRun("mama", {"mama.patience": 0.01, "managed": ["bank"], "managed-timeout": seconds})
+        run.policy.share_stalls(memory)
+        with run:
+            main()  # it fails after 20 s
+        assert [event.managed for event in run.events if isinstance(event, Break)] == [True, True]
 
 
 def test_tasks_that_outlast_the_patience_change_places_between_updates(program):

@@ -21,7 +21,13 @@ def judge(case: Case, verdicts: Sequence[Verdict]) -> Iterator[Finding]:
     for reentry in reentries:
         following.setdefault((point_of_frame(reentry.first), reentry.color.name), []).append(reentry)
     record = record_of(case)
-    racy = {record.color_of(v.variable) for v in verdicts if v.finding.severity != "note"}
+    # An inferred color is worth a warning only where it let a harmful race through.
+    racy = {
+        record.color_of(verdict.variable)
+        for verdict in verdicts
+        if verdict.finding.severity != "note"
+        and not record.protected(verdict.variable, [access.site for access in verdict.accesses])
+    }
     for (first, name), (reentry, *rest) in following.items():
         if first is None:
             continue

@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING
 from atomicity.core import real
 from atomicity.core.stacks import capture_stack
 from atomicity.core.tasks import Task, Wait, current
-from atomicity.policies.colorama.events import held_by
 from atomicity.policies.colorama.palette import Color
 from atomicity.policies.colorama.patience import Cause, Patience
-from atomicity.policies.colorama.sections import Holder, Section, SectionWatch, is_at_work
+from atomicity.policies.colorama.sections import Holder, Section, SectionWatch, held_by, is_at_work
 from atomicity.policies.managed import Managed
 from atomicity.probes import color_hooks as hooks
 from atomicity.sync import waiting

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 from types import CodeType, FrameType
 
 from atomicity.core.shadow_memory import Variable
-from atomicity.policies.colorama.events import held_by
 from atomicity.policies.colorama.palette import Color
-from atomicity.policies.colorama.sections import Exit, Holder, Section, is_subroutine, place_of
+from atomicity.policies.colorama.sections import Exit, Holder, Section, held_by, is_subroutine, place_of
 from atomicity_model import colorama as records
 from atomicity_model.colorama import BUILDERS, MOST_RECORDS, ColorDeadlock, Contention, Held, Reentry, Usage
 from atomicity_model.sites import Frame, Site

@@ -50,7 +50,7 @@ class Colorama(ModePolicy):
         "colorama.enforce": True,
         "colorama.window": 1,
         "colorama.patience": 0.25,
-        "managed-patience": 30.0,
+        "managed-timeout": 30.0,
     }
 
     def __init__(self, run: Run) -> None:
@@ -118,7 +118,7 @@ class Colorama(ModePolicy):
         if kind == "run":
             self._resume_detector()
         self.notice(task)
-        if blocking and hooks.wanted and not task.ignoring:
+        if blocking and hooks.wanted and not task.ignoring and self.run.scheduler is None:
             with probes.Muted(self, task):
                 self.arbiter.let_waiters_go_first(task)
 

@@ -8,11 +8,12 @@ from collections.abc import Sequence
 from types import CodeType, FrameType
 from typing import TYPE_CHECKING, Any
 
+from atomicity.core.stacks import capture_stack
 from atomicity.policies.colorama.palette import Color
 from atomicity.probes.color_hooks import exit_at
-from atomicity.sync.stalls import Watch
-from atomicity_model.colorama import Entry
-from atomicity_model.sites import Frame, Site
+from atomicity.sync.stalls import Watch, running_frame
+from atomicity_model.colorama import Entry, Held
+from atomicity_model.sites import Frame, Site, Stack
 
 if TYPE_CHECKING:
     from atomicity.core.shadow_memory import Variable
@@ -188,6 +189,14 @@ def _is_delegating(frame: FrameType) -> bool:
 
 def place_of(frame: FrameType) -> Frame:
     return Frame(frame.f_code, frame.f_lasti)
+
+
+def held_by(section: Section) -> Held:
+    """The record of a section that is still open."""
+    task = section.holder.task
+    frame = running_frame(task)
+    stack = capture_stack(frame) if frame else Stack(())
+    return Held(section.color, task, section.entry, stack, section.site)
 
 
 def is_at_work(section: Section, frame: FrameType | None) -> bool:

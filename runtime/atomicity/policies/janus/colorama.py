@@ -16,7 +16,6 @@ from atomicity.core.stacks import site_at, site_of, user_frame
 from atomicity.core.tasks import Task, current
 from atomicity.instrument import building as build
 from atomicity.instrument.building import at_start
-from atomicity.policies.colorama.events import ColorDeadlock
 from atomicity.policies.colorama.policy import Colorama
 from atomicity.policies.colorama.probes import Muted
 from atomicity.policies.colorama.rewriter import ColorRewriter
@@ -30,7 +29,7 @@ from atomicity.policies.janus.speculation.clones import clones
 from atomicity.policies.janus.speculation.values import CONTAINERS
 from atomicity.policies.janus.warmup import warmup
 from atomicity.probes import attributes
-from atomicity_model.colorama import ColoramaRecord
+from atomicity_model.colorama import ColoramaRecord, ColorDeadlock
 from atomicity_model.effects import READ, Operation
 from atomicity_model.sites import Site
 

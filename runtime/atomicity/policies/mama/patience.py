@@ -30,13 +30,15 @@ _HOT_SECONDS = 0.002
 
 
 class Patience:
-    def __init__(self, seconds: float, managed: Managed, raises: bool) -> None:
+    def __init__(self, seconds: float, managed: Managed, raises: bool, is_scheduled: bool) -> None:
         self.seconds = seconds
         self.managed = managed
         # By a holder's last use of a variable, how it stalled there. A session's runs share it.
         self.known: dict[object, Cause] = {}
         # The sleep that the test's own body is in, if any.
         self.nap: Wait | None = None
+        # A scheduler tries the order in which the waiter goes later too, so waiting is never in vain.
+        self.is_scheduled = is_scheduled
         self._raises = raises
         self._stalls = StallDetector()
         self._limits = (_RAISING if raises else _UNMANAGED).times(seconds)
@@ -126,6 +128,9 @@ class Patience:
                 return cause
             if overdue and grant.site.tests_loop and not grant.modes & WRITING and not managed:
                 return "polling"
+        known = self.known.get(grant.site) if self.managed.covers(grant.site.path) else None
+        if known in ("polling", "blocked") and not grant.is_updating and watch.waited >= self.seconds:
+            return known  # it has outlasted the patience for managed code before
         limits = self.managed.limits if managed else self._limits
         # A call that has stalled before may this time be merely slow, or part of an update.
         stalls = StallDetector() if strict or grant.is_updating else self._stalls
@@ -149,13 +154,14 @@ class Patience:
             # A lock that is merely busy comes free by itself, and then the holder's work stays whole.
             _, last = chain_from(holder.task, lambda wait: wait.kind == "lock")
             wait = last.waiting if last else None
-            if last is holder.task or (last and last.ended) or (wait is not None and wait.is_ordering):
+            is_cycle = last is holder.task or last is request.holder.task
+            if is_cycle or (last and last.ended) or (wait is not None and wait.is_ordering):
                 return "lock"
         if strict:
             return None
         if request.is_on_event_loop:
             return "event loop"
-        if grant.awaits_write:
+        if grant.awaits_write or self.is_scheduled:
             return None
         if grant.phase.waits != holder.phase.waits:  # an earlier request would have had it from that wait
             return "signalled"
@@ -199,7 +205,7 @@ class Patience:
 
 
 def _overrun(watch: Watch) -> Cause:
-    return "stalled" if watch.is_looping else "slow"
+    return "stalled" if watch.loop_tests else "slow"
 
 
 def _is_next_round(request: Request, grant: Grant, site: Site) -> bool:

@@ -66,7 +66,7 @@ class Mama(ModePolicy):
         "mama.chunks": 0,
         "mama.auto-downgrade": True,
         "mama.patience": 0.25,
-        "managed-patience": 30.0,
+        "managed-timeout": 30.0,
     }
 
     def __init__(self, run: Run) -> None:
@@ -76,7 +76,9 @@ class Mama(ModePolicy):
         self._table = Table(settings["mama.chunks"])
         self._breaks: bool = settings["mama.on-deadlock"] == "break"
         self._managed = Managed(run)
-        self._patience = Patience(settings["mama.patience"], self._managed, raises=not self._breaks)
+        self._patience = Patience(
+            settings["mama.patience"], self._managed, not self._breaks, run.scheduler is not None
+        )
         self._arbiter = Arbiter(self._patience, not self._breaks, settings["mama.auto-downgrade"])
         self._intents: dict[str, Container[tuple[int, int, str]]] = {}
         self._section = _Section(self._arbiter)
@@ -246,7 +248,7 @@ class Mama(ModePolicy):
             with self._acting(task) as holder:
                 is_barrier = kind == "barrier"
                 holder.advance(barriers=is_barrier, waits=is_barrier, orderings=1)
-                if blocking and not is_barrier:
+                if blocking and not is_barrier and self.run.scheduler is None:
                     self._arbiter.let_waiters_go_first(holder)
 
     def polled(self, task: Task) -> None:
