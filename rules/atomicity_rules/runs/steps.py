@@ -191,7 +191,7 @@ class RunStep(Step):
             each for each in (*writes, *logged) if each.variable is own.variable and each.operation.writes
         )
         return all(each.new.is_same_as(own.new) for each in results) and any(
-            w.old.is_same_as(own.new) for w in writes
+            _started_from(w).is_same_as(own.new) for w in writes
         )
 
     def find_regions(self) -> list[Region]:
@@ -285,3 +285,9 @@ def _looks_up(site: Site, name: object) -> bool:
     if event.op is Op.CALL and event.ref in (("g:getattr",), ("g:hasattr",)):
         return True
     return event.op in (Op.LOAD, Op.BASE, Op.CALL) and len(event.ref) > 1 and event.ref[-1] == name
+
+
+def _started_from(write: Access) -> Value:
+    """What its task last read. An update that is lost overwrites the very value that it writes."""
+    reads = (each for each in reversed(write.earlier) if each.variable is write.variable)
+    return next((each.old for each in reads if not each.operation.writes), write.old)
