@@ -25,6 +25,8 @@ COMMON_SETTINGS: dict[str, Any] = {
     "max-accesses": 100_000,
 }
 _SOON = 1.0
+# Towards `max-accesses`: an access that takes the slow path unrecorded costs about half as much.
+_SAMPLED_PER_RECORD = 2
 
 
 class _EveryName:
@@ -72,7 +74,7 @@ class Run:
         self.counts: Counter[str] = Counter()
         self.places: dict[str, set[tuple[str, int]]] = {}
         self.failures: list[str] = []
-        self._new_tasks = 0
+        self._new_tasks = self._sampled = 0
         self._older_at_work: set[Task] = set()
         self.thread_numbers = itertools.count(1)
         self.lock_uses = 0
@@ -139,8 +141,19 @@ class Run:
     def recorded_one(self, task: Task) -> None:
         if task in self._older:
             self._older_at_work.add(task)
-        limit = self.settings["max-accesses"]
-        if limit and self.races.recorded >= limit and self.scheduler is None and self.observes:
+        self._check_cost()
+
+    def sampled_one(self) -> None:
+        self._sampled += 1
+        if not self._sampled % 64:
+            self._check_cost()
+
+    def _check_cost(self) -> None:
+        limit, cost = (
+            self.settings["max-accesses"],
+            self.races.recorded + self._sampled // _SAMPLED_PER_RECORD,
+        )
+        if limit and cost >= limit and self.scheduler is None and self.observes:
             self.observes = False
             if not self.is_relied_on and self.policy.disengage():
                 self.disengaged = True

@@ -10,7 +10,7 @@ from collections.abc import Hashable
 from typing import Any
 
 from atomicity.core.containers import Kind, type_attribute, type_name
-from atomicity.core.tasks import Context, Exclusive, Task
+from atomicity.core.tasks import Context, Exclusive, Task, current
 from atomicity.core.type_info import SCALARS, forget_types, info_of
 from atomicity_model import variables as records
 from atomicity_model.sites import Site
@@ -157,7 +157,8 @@ def shadow_of(value: object) -> Shadow:
     except TypeError:
         shadow.pinned = value
         _pinned[address] = shadow
-        if len(_pinned) > _next_sweep:
+        # Finalizers run in a sweep, and do the least harm outside the program's critical sections.
+        if len(_pinned) > _next_sweep * (4 if current().holds else 1):
             sweep()
     return shadow
 

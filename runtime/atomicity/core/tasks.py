@@ -25,6 +25,10 @@ _NO_LOCKS: frozenset[Lock] = frozenset()
 _slots = itertools.count()
 
 
+class _Revision(Timestamp):
+    __slots__ = ()
+
+
 class SyncClock:
     """A primitive's vector clock: each release happens before every later acquire."""
 
@@ -60,6 +64,10 @@ class Context:
             self.inner.clear()
         context = self.inner[lock] = Context(self.task)
         return context
+
+
+# In a shadow's `fast_path`: the variable has not been written in this run, so any task may read it.
+EVERY_CONTEXT = Context(None)  # type: ignore[arg-type]
 
 
 class Exclusive:
@@ -117,11 +125,10 @@ class Task(records.Task):
     """Only its own thread changes it, unless a field says otherwise."""
 
     __slots__ = (
-        "before_reads",
-        "budget", "children", "clock", "clock_is_shared", "clock_under", "context", "ended", "epoch",
-        "exclusive", "final", "holds", "ignoring", "job", "last_access_epoch", "log", "loop_tests",
-        "pending_read", "policy_state", "reason", "scheduler_state", "sleeps", "slot", "stamp", "standing_at",
-        "steps", "sync_count", "unsampled", "waiting", "withheld",
+        "before_reads", "budget", "children", "clock", "clock_is_shared", "clock_under", "context", "ended",
+        "epoch", "exclusive", "final", "holds", "ignoring", "job", "last_access_epoch", "log", "loop_tests",
+        "pending_read", "policy_state", "reason", "revisions", "scheduler_state", "sleeps", "slot", "stamp",
+        "standing_at", "steps", "sync_count", "unsampled", "waiting", "withheld",
     )  # fmt: skip
 
     def __init__(self, name: str, kind: TaskKind, started_at: Stack | None = None) -> None:
@@ -139,6 +146,7 @@ class Task(records.Task):
         self.last_access_epoch = 0
         # Its vector clock before its logged reads ordered it, with `sync_count` and its log's length then.
         self.before_reads: tuple[VectorClock, int, int] | None = None
+        self.revisions: dict[int, Timestamp] = {}  # by slot, the last that it has joined
         self.sync_count = 0  # counts synchronizations
         self.children: deque[Task] | None = None
         self.holds: tuple[Hold, ...] = ()
@@ -159,7 +167,7 @@ class Task(records.Task):
         self.standing_at: Stack | None = None
         self.ended = False
         self.final: Timestamp | None = None
-        self.budget: dict[object, int] = {}  # the records spent, by site or by where a lock was made
+        self.budget: dict[object, int] = {}  # records, by site or by where a lock was made
         self.unsampled: dict[str, int] = {}  # by hot site, the accesses since its last record
         self.log: list[Access] = []
         self.policy_state: Any = None
@@ -183,8 +191,9 @@ class Task(records.Task):
         if stamp is None:
             # With nothing recorded since the last one, it keeps that epoch. Otherwise two tasks that read
             # each other's writes would give each other a new epoch for ever, and never stay on the fast path.
-            self.epoch += self.last_access_epoch == self.epoch or self.epoch == 1
-            stamp = self.stamp = Timestamp(self.slot, self.epoch - 1, self.clock)
+            is_new = self.last_access_epoch == self.epoch or self.epoch == 1
+            self.epoch += is_new
+            stamp = self.stamp = (Timestamp if is_new else _Revision)(self.slot, self.epoch - 1, self.clock)
             self.clock_is_shared = True
         return stamp
 
@@ -196,6 +205,11 @@ class Task(records.Task):
         known = clock.get(stamp.slot, 0)
         if known > stamp.epoch:
             return False
+        # One epoch can have several timestamps, with growing clocks; see `now`.
+        if known == stamp.epoch and (type(stamp) is not _Revision or self.revisions.get(stamp.slot) is stamp):
+            return False
+        if type(stamp) is _Revision:
+            self.revisions[stamp.slot] = stamp
         newer = {slot: epoch for slot, epoch in stamp.clock.items() if clock.get(slot, 0) < epoch}
         newer.pop(self.slot, None)
         if known < stamp.epoch:

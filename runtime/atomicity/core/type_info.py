@@ -53,10 +53,9 @@ class Storage(enum.Enum):
 
 class TypeInfo:
     __slots__ = (
-        "is_array",
-        "cls", "container", "dictionary", "has_identity", "immutable", "inert", "is_class", "is_local",
-        "is_module", "is_view", "name", "sets_plainly", "storage", "synchronizes", "takes_references",
-        "unchangeable",
+        "cls", "container", "dictionary", "has_identity", "immutable", "inert", "is_array", "is_class",
+        "is_local", "is_module", "is_view", "name", "sets_plainly", "storage", "synchronizes",
+        "takes_references", "unchangeable",
     )  # fmt: skip
 
     def __init__(self, cls: type) -> None:

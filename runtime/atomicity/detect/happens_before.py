@@ -9,8 +9,8 @@ from typing import Any
 
 from atomicity.core.shadow_memory import Variable
 from atomicity.core.stacks import site_of
-from atomicity.core.tasks import Task
-from atomicity.detect.history import MOST_TASKS, TaskHistory, sequence, task_history
+from atomicity.core.tasks import EVERY_CONTEXT, Task, live
+from atomicity.detect.history import MOST_TASKS, TaskHistory, history_of, sequence, task_history
 from atomicity_model.sites import Site
 from atomicity_model.tasks import Timestamp
 from atomicity_model.variables import Part
@@ -20,6 +20,7 @@ def release_on_write(task: Task, variable: Variable) -> None:
     """Before a write: leave the task's timestamp for whoever reads the value."""
     stamp = task.stamp or task.now()
     summary = variable.summary
+    is_first = variable.stamps is None
     if variable.stamps is None:
         variable.stamps = {}
     if variable.stamps.get(stamp.slot) is stamp:
@@ -29,6 +30,12 @@ def release_on_write(task: Task, variable: Variable) -> None:
     variable.stamps[stamp.slot] = summary.stamps[stamp.slot] = stamp
     summary.version = next(sequence)
     fast_path = variable.shadow.fast_path
+    if is_first and fast_path and variable.history is not None:
+        for site in history_of(variable).read_sites:
+            if fast_path.pop(site.key, None) is EVERY_CONTEXT:
+                for reader in list(live):
+                    reader.unsampled.setdefault(site.key, 0)
+                    reader.pending_read = reader.pending_read or (site, variable)
     if fast_path and summary is variable:
         for site_key, context in list(variable.fast_path):
             if context.task is not task and fast_path.pop(site_key, None) is context:

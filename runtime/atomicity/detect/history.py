@@ -7,10 +7,12 @@ from typing import Any
 
 from atomicity.core.shadow_memory import Variable
 from atomicity.core.tasks import Task
+from atomicity_model.sites import Site
 from atomicity_model.tasks import Lock
 from atomicity_model.variables import Access, History
 
 MOST_TASKS = 32
+_NO_SITES: frozenset[Site] = frozenset()
 # Numbers the accesses and the versions of variables.
 sequence = itertools.count(1)
 
@@ -29,11 +31,14 @@ class TaskHistory:
 
 
 class VariableHistory(History):
-    __slots__ = ("by_task", "candidate_lockset", "is_shared")
+    __slots__ = ("by_task", "candidate_lockset", "is_shared", "read_sites", "unwritten_reads")
 
     def __init__(self) -> None:
         super().__init__()
         self.by_task: dict[Task, TaskHistory] = {}
+        # While nobody has written it: its recorded reads, and the sites of all but the first.
+        self.unwritten_reads = 0
+        self.read_sites: frozenset[Site] = _NO_SITES
         self.is_shared = False  # more than one task has used it
         self.candidate_lockset: frozenset[Lock] | None = None  # held at every access so far
 

@@ -14,7 +14,7 @@ from atomicity.core.stacks import capture_stack
 from atomicity.core.tasks import Task
 from atomicity.core.type_info import MISSING, SCALARS, info_of
 from atomicity.detect.history import TaskHistory, history_of, sequence, task_history
-from atomicity.detect.sampling import FULLY_RECORDED, as_of_now
+from atomicity.detect.sampling import FULLY_RECORDED, HOT_IN_RUN, as_of_now
 from atomicity.detect.values import NOT_SEEN, describe, old_value
 from atomicity.sync.locks import name_lock
 from atomicity_model.effects import Effect, Operation
@@ -45,6 +45,7 @@ class RaceDetector:
     def __init__(self) -> None:
         self.conflicts: dict[object, list[Conflict]] = {}
         self.recorded = 0
+        self._records: dict[str, int] = {}  # by site
         self._stacks: dict[str, tuple[int, Stack]] = {}
 
     def record(
@@ -86,7 +87,8 @@ class RaceDetector:
         access.old, access.new = old, new
         access.resizes = operation.writes and _resizes(operation, old)
         access.kept = access.saw_another = False
-        spent = task.budget[site.key] = task.budget.get(site.key, 0) + 1
+        total = self._records[site.key] = self._records.get(site.key, 0) + 1
+        spent = task.budget[site.key] = total if total > HOT_IN_RUN else task.budget.get(site.key, 0) + 1
         access.skipped = spent >= FULLY_RECORDED
         self._find_stack(task, access)
         task.stamp, task.last_access_epoch = None, task.epoch
@@ -133,6 +135,10 @@ class RaceDetector:
             variable.shadow.changed = access.sequence
             if site.intends_write or operation.effect in (Effect.ADD, Effect.REMOVE):
                 variable.shadow.accumulated = access.sequence
+        elif history.last_write is None:
+            history.unwritten_reads += 1
+            if history.unwritten_reads > FULLY_RECORDED:
+                history.read_sites |= {site}
         _extend(own, access)
         return access
 

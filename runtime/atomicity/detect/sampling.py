@@ -17,6 +17,8 @@ from atomicity_model.variables import Access
 FULLY_RECORDED = 24
 # From here on a variable that one lock has always guarded is left out, and repeats are sampled.
 _HOT = 56
+# A site with so many records by all tasks together is hot for each, however many tasks there are.
+HOT_IN_RUN = 256
 # The gap between samples grows by one with so many records, so n accesses leave about 4 sqrt(n).
 _RECORDS_PER_GAP = 8
 
@@ -32,6 +34,9 @@ def is_guarded(task: Task, site: Site, variable: Variable) -> bool:
 
 
 def is_sampled_out(task: Task, site: Site, variable: Variable) -> bool:
+    if is_constant(variable, site) and not _is_second_check(task, variable):
+        task.unsampled[site.key] = 0
+        return True
     spent = task.budget.get(site.key, 0)
     if spent < _HOT:
         return False
@@ -46,6 +51,21 @@ def is_sampled_out(task: Task, site: Site, variable: Variable) -> bool:
         return True
     task.unsampled[site.key] = 0
     return False
+
+
+def is_constant(variable: Variable, site: Site) -> bool:
+    """Whether the site has often read the variable, and nobody has written it in this run."""
+    return (
+        variable.history is not None
+        and site in history_of(variable).read_sites
+        and not variable.summary.stamps
+    )
+
+
+def _is_second_check(task: Task, variable: Variable) -> bool:
+    """The check under a lock must not go missing after the check outside it."""
+    own = history_of(variable).by_task.get(task) if task.holds else None
+    return own is not None and bool(own.accesses) and not own.accesses[-1].lockset
 
 
 def as_of_now(task: Task, earlier: Access) -> Access:

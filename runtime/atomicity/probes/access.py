@@ -84,6 +84,7 @@ def _slow_path(
         cacheable &= context is task.context
     entry = site.key, task.context
     if not run.observes or (entry not in fast_path and is_sampled_out(task, site, variable)):
+        run.sampled_one()
         if len(fast_path) > _MOST_FAST_PATHS:
             fast_path.clear()
     elif entry not in fast_path:

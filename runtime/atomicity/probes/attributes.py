@@ -7,9 +7,10 @@ import types
 from typing import Any
 
 from atomicity.core.containers import type_attribute, type_namespace
+from atomicity.core.run import state
 from atomicity.core.shadow_memory import Shadow, Variable, namespace_shadow, shadow_of, shadows, watched
 from atomicity.core.stacks import hide_frame, reading_half, site_of
-from atomicity.core.tasks import Exclusive, Task, current, local
+from atomicity.core.tasks import EVERY_CONTEXT, Context, Exclusive, Task, current, local
 from atomicity.core.type_info import (
     MISSING,
     SCALARS,
@@ -22,6 +23,7 @@ from atomicity.core.type_info import (
 )
 from atomicity.detect.confinement import confine
 from atomicity.detect.happens_before import release_on_write
+from atomicity.detect.sampling import is_constant
 from atomicity.detect.values import NOT_SEEN
 from atomicity.probes.access import NOT_CACHED, slow_path
 from atomicity.probes.fast_path import open_entry
@@ -98,9 +100,16 @@ def read_attribute(task: Task, owner: Any, site_key: str, name: str = "") -> Non
     variable = field_of(owner, name)
     context = task.context
     if _read(task, site_key, variable, owner, name) and fixed:
-        shadow_for(owner, info).fast_path[site_key] = context
+        shadow_for(owner, info).fast_path[site_key] = _widest(context, variable, site_key)
         if variable.fast_path.get((site_key, context)) != variable.version:
             variable.shadow.fast_path.pop(site_key, None)
+
+
+def _widest(context: Context, variable: Variable, site_key: str) -> Context:
+    run = state.run
+    if run is None or run.policy.guards_accesses or context.task.holds or variable.summary is not variable:
+        return context
+    return EVERY_CONTEXT if is_constant(variable, site_of(site_key)) else context
 
 
 def _read(task: Task, site_key: str, variable: Variable, owner: object, name: str) -> bool:
@@ -251,7 +260,9 @@ def read_name(task: Task, owner: dict[str, Any] | types.CellType, site_key: str,
     name = site_of(site_key).name
     context = task.context
     if _read(task, site_key, variable, owner, name):
-        variable.shadow.fast_path[site_key] = context
+        variable.shadow.fast_path[site_key] = _widest(context, variable, site_key)
+        if variable.fast_path.get((site_key, context)) != variable.version:
+            variable.shadow.fast_path.pop(site_key, None)
     return value_of_name(owner, name, value)
 
 

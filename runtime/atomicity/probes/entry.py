@@ -18,7 +18,7 @@ from atomicity.core import containers, real, shadow_memory
 from atomicity.core.run import state
 from atomicity.core.shadow_memory import UNKNOWN, Shadow, shadows
 from atomicity.core.stacks import PROBES, site_of
-from atomicity.core.tasks import Exclusive, current, local
+from atomicity.core.tasks import EVERY_CONTEXT, Exclusive, current, local
 from atomicity.core.type_info import MISSING, Storage, info_of, known_types
 from atomicity.probes import attributes
 from atomicity.probes import color_hooks as colorama
@@ -60,7 +60,11 @@ def read(owner: Any, site: str) -> Any:
     except AttributeError:
         task = current()
     shadow = _find_shadow(id(owner), UNKNOWN)
-    if shadow is task.exclusive or shadow.fast_path.get(site) is task.context:
+    if (
+        shadow is task.exclusive
+        or (known := shadow.fast_path.get(site)) is task.context
+        or known is EVERY_CONTEXT
+    ):
         return owner
     if on and not task.ignoring and site_of(site).name in watched:
         read_attribute(task, owner, site)
@@ -258,7 +262,8 @@ def dictionary(owner: Any, site: str) -> Any:
 def load_global(value: Any, site: str) -> Any:
     task = current()
     namespace = _frame(1).f_globals
-    if _find_shadow(id(namespace), UNKNOWN).fast_path.get(site) is task.context or task.ignoring:
+    known = _find_shadow(id(namespace), UNKNOWN).fast_path.get(site)
+    if known is task.context or known is EVERY_CONTEXT or task.ignoring:
         return value
     return attributes.read_name(task, namespace, site, value)
 
@@ -267,7 +272,8 @@ def load_cell(value: Any, site: str, closure: Any) -> Any:
     """`closure` is a lambda that names the variable, and so holds its cell."""
     task = current()
     cell = closure.__closure__[0]
-    if _find_shadow(id(cell), UNKNOWN).fast_path.get(site) is task.context or task.ignoring:
+    known = _find_shadow(id(cell), UNKNOWN).fast_path.get(site)
+    if known is task.context or known is EVERY_CONTEXT or task.ignoring:
         return value
     return attributes.read_name(task, cell, site, value)
 

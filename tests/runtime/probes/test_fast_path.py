@@ -86,6 +86,36 @@ def test_a_hot_site_is_sampled_across_synchronization(run):
     assert outcome.rules == ["lost-update"] and outcome.run.races.recorded < 2000
 
 
+def test_many_short_tasks_share_one_budget(run):
+    outcome = run("""
+        def main():
+            shard, fixed, tick = Shard(), Shard(), threading.Event()
+            def work():
+                for _ in range(20):
+                    shard.put(fixed.count)
+                    tick.set()
+            apart(*[work] * 100)
+    """)
+    assert outcome.rules == [] and outcome.run.races.recorded < 2500
+
+
+def test_a_variable_that_was_only_read_is_watched_again_once_written(run):
+    outcome = run("""
+        def main():
+            shard, tick = Shard(), threading.Event()
+            def bump(is_due):
+                count = shard.count
+                if is_due:
+                    shard.count = count + 1
+            def work():
+                for is_due in (*[False] * 100, True, True):
+                    bump(is_due)
+                    tick.set()
+            apart(work, work)
+    """)
+    assert outcome.rules == ["lost-update"]
+
+
 def test_a_second_check_is_never_sampled_out_from_under_the_first(run):
     outcome = run("""
         def main():
