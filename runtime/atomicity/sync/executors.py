@@ -101,7 +101,9 @@ def _complete(original: Any, future: Any, /, *arguments: Any, **keywords: Any) -
 
 @around(Future, "_invoke_callbacks")
 def _invoke_callbacks(original: Any, future: Any) -> None:
-    state_of(future, _Outcome).callbacks.acquire(current())
+    outcome = existing_state(future)
+    if outcome is not None:  # adding a callback makes it
+        outcome.callbacks.acquire(current())
     original(future)
 
 

@@ -37,6 +37,7 @@ def is_tool(module: str) -> bool:
     return module.partition(".")[0] in _TOOL_PACKAGES
 
 
+@functools.lru_cache(maxsize=4096)
 def is_exempt(module: str) -> bool:
     """Whether the module's locks are no locks of the program."""
     return module in _PRIMITIVE_MODULES or is_tool(module) or module.startswith("atomicity.")
