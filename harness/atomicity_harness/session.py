@@ -103,7 +103,7 @@ class Session:
 
     def closing(self, is_test: Callable[[str], bool] = lambda path: False) -> Report:
         """At the end: what was selected, and what of it was left out. `accounting.settle` completes it."""
-        finder.note_the_missed()
+        finder.note_the_missed(self.withdrawn or "it was loaded without the import system")
         root = self.settings.root
         left_out = {project_path(path, root): reason for path, reason in finder.left_out.items()}
         for path, function in finder.recompiled_functions():

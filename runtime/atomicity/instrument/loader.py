@@ -154,12 +154,12 @@ class Finder:
             late.append(self._prepare_late(name, path, module, None))
         self._swap_functions(late)
 
-    def note_the_missed(self) -> None:
-        """At the end: whatever is selected and has run without probes gets a reason."""
+    def note_the_missed(self, reason: str) -> None:
+        """At the end: whatever is selected and has run without probes gets this reason."""
         for _, path, _ in self._missed(
             lambda name, path: path not in self._unwanted and self._selects(name, path)
         ):
-            self.left_out.setdefault(path, "it was loaded without the import system")
+            self.left_out.setdefault(path, reason)
 
     def _missed(self, wanted: _Selector) -> Iterator[tuple[str, str, Any]]:
         """The wanted modules that are loaded and could have probes. Those that cannot are left out."""

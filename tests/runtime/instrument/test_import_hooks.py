@@ -150,5 +150,5 @@ def test_a_module_that_was_made_by_hand_is_named(sample):
     module = sys.modules["sample"] = type(sys)("sample")
     module.__file__ = sample
     exec(SOURCE, vars(module))
-    finder.note_the_missed()
-    assert finder.left_out == {sample: "it was loaded without the import system"}
+    finder.note_the_missed("the reason")
+    assert finder.left_out == {sample: "the reason"}
