@@ -195,6 +195,8 @@ def test_a_dead_objects_entry_does_not_cover_the_next_at_its_address(run):
             target.value = 1
 
         def work():
+            for _ in range(100):  # from Python 3.13, the first instances of a class are larger
+                Plain().value = 0
             first = Plain()
             address = id(first)
             for _ in range(100):
