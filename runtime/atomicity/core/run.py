@@ -77,7 +77,7 @@ class Run:
         self._new_tasks = self._sampled = 0
         self._older_at_work: set[Task] = set()
         self.thread_numbers = itertools.count(1)
-        self.lock_uses = 0
+        self.lock_uses = self.audit_events = 0
         self.began = real.monotonic()
         self.elides_locks: bool = self.settings["elide-locks"]
         self.delay_probability: float = self.settings["delay.probability"]

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
+from atomicity.core.run import state
 from atomicity.core.tasks import local
 from atomicity.sync.patching import around
 
@@ -21,6 +22,8 @@ _INTROSPECTION = frozenset(
     "builtins.id sys._getframe sys._current_frames object.__getattr__ function.__new__ code.__new__ "
     "gc.get_objects gc.get_referents gc.get_referrers".split()
 )
+_FROM_EVERY_PROBE = frozenset({"builtins.id", "sys._getframe", "object.__getattr__"})
+_MOST_TOLD_APART = 20_000
 # These also act in the program's place, as when `time.sleep` or an assignment goes through them.
 _DELEGATES = ("atomicity.sync.", "atomicity.probes.", "atomicity.policies.")
 
@@ -52,6 +55,11 @@ def _filtered(hook: _Hook) -> _Hook:
             and task.ignoring
         ):
             return
+        # In a stress test, telling whose these are would cost more than the probes themselves.
+        if event in _FROM_EVERY_PROBE and (run := state.run) is not None and (run.on or run.disengaged):
+            run.audit_events += 1
+            if run.audit_events > _MOST_TOLD_APART:
+                return
         thread = _thread_state
         if thread.is_looking:  # the next lines raise an event themselves
             return

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import sys
 import threading
 from types import FrameType
@@ -150,14 +151,11 @@ class Mutex(records.Lock):
             return True
         limit = None if timeout == -1 else timeout
         run = state.run
-        if (
-            limit is None
-            and self.is_familiar
-            and self.uses > _HOT_USES
-            and run is not None
-            and run.plain_locks
-            and run.on
-        ):
+        # A condition's waiters expect to be let in soon, so its lock must be far hotter.
+        is_hot = self.uses > (
+            _HOT_USES if self.is_familiar else _HOT_USES**2 if self.is_wrapped else math.inf
+        )
+        if limit is None and is_hot and run is not None and run.plain_locks and (run.on or run.disengaged):
             return waiting.block(task, Wait("lock", self, Backoff(self, run.policy.lock_tenure).attempt))
         return waiting.block(task, Wait("lock", self, lambda seconds: raw.acquire(True, seconds), limit))
 

@@ -82,8 +82,9 @@ def ordered(task: Task, kind: str, *, blocking: bool) -> None:
     """After a use of an ordering primitive. `kind` is its column in the counts."""
     run = state.run
     if run is not None and task.kind != "tool":
-        frame = user_frame()
-        run.count(kind, frame.f_code.co_filename, frame.f_lineno)
+        if run.mode != "detect":  # only the policies report these counts
+            frame = user_frame()
+            run.count(kind, frame.f_code.co_filename, frame.f_lineno)
         if kind != "run":
             run.saw(task)
         run.policy.ordered(task, kind, blocking)
