@@ -29,8 +29,6 @@ class Policy:
     lock_tenure: ClassVar[float] = 0.02
     # Whether `access` needs calling at all.
     guards_accesses: ClassVar[bool] = False
-    # Whether leave to repeat an access to one item of a container is no leave for its other items.
-    locks_items: ClassVar[bool] = False
 
     def start(self) -> None:
         """The run has begun."""
@@ -51,6 +49,10 @@ class Policy:
 
         True lets repeats of the access take the fast path until `Task.refresh`.
         """
+        return True
+
+    def covers_every_item(self, task: Task, variable: Variable) -> bool:
+        """Whether its leave to repeat an access to this item holds for the container's other items too."""
         return True
 
     def annotation(

@@ -64,24 +64,24 @@ def _before(items: Items, operation: Operation, key: Any, new: object, site_key:
     if entry.keys is not None and operation is not effects.GET_OR_CREATE:
         by_key = operation.keyed or operation.name in (_GET, _SET) or type(key) is slice
         entry.misses += 1
-        if not by_key or not is_cached or (entry.misses > _READ_ONLY_AFTER and _is_read_only(variable)):
+        if not by_key or not is_cached or (entry.misses > _READ_ONLY_AFTER and _is_read_only(task, variable)):
             entry.keys = None
         elif (type(key) is int or type(key) is str) and variable.key is not Part.REST:
             entry.keys.add(key)
     return variable
 
 
-def _is_read_only(variable: Variable) -> bool:
+def _is_read_only(task: Task, variable: Variable) -> bool:
     """Whether its container is a table that nobody has written. The first write closes its fast entries."""
     run = state.run
-    return run is not None and not run.policy.locks_items and not variable.summary.stamps
+    return run is not None and not variable.summary.stamps and run.policy.covers_every_item(task, variable)
 
 
 def _covers_any_key(task: Task, site_key: str, variable: Variable) -> bool:
     run = state.run
-    if run is None or run.policy.locks_items:
+    if run is None or not is_guarded(task, site_of(site_key), variable):
         return False
-    return is_guarded(task, site_of(site_key), variable)
+    return run.policy.covers_every_item(task, variable)
 
 
 def acquire_unless_updating(task: Task, site: Site, variable: Variable) -> None:

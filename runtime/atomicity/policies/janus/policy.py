@@ -32,7 +32,7 @@ _TRANSACTIONAL = ("thread", "job", "foreign")
 
 
 class Janus(ModePolicy):
-    guards_accesses = locks_items = True
+    guards_accesses = True
     # Speculative code has probes of its own, and an attribute that nobody assigns needs no commit lock.
     sees_constants = False
     defaults = DEFAULTS
@@ -100,6 +100,9 @@ class Janus(ModePolicy):
         if implicit is None:
             return JanusRecord()
         return JanusRecord(not self._has_disengaged, frozenset(implicit.unprotected))
+
+    def covers_every_item(self, task: Task, variable: Variable) -> bool:
+        return False
 
     def access(self, task: Task, site: Site, variable: Variable, operation: Operation, key: Hashable) -> bool:
         if task.kind in _TRANSACTIONAL and not self._began.get(task):

@@ -57,7 +57,7 @@ class _Section:
 
 
 class Mama(ModePolicy):
-    guards_accesses = locks_items = True
+    guards_accesses = True
     sees_constants = False
     lock_tenure = 0.2  # each change of hands moves every lock that the section uses
     defaults = {
@@ -134,6 +134,10 @@ class Mama(ModePolicy):
             task, self._table.item_lock(variable, key), WRITE if exclusive else READ, site, writes
         )
         return settled and variable.key is not Part.REST
+
+    def covers_every_item(self, task: Task, variable: Variable) -> bool:
+        grant = self._table.lock(variable.shadow.contents()).grants.get(task.policy_state)
+        return grant is not None and bool(grant.modes & WRITE)
 
     def _intends_write(self, site: Site, variable: Variable) -> bool:
         if site.intends_write or site in self._arbiter.upgrading:
