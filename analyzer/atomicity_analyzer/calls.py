@@ -6,6 +6,7 @@ from collections.abc import Callable, Container
 from atomicity_analyzer.facts import CONSTRUCTORS, MODULE_BODY, Class, Function, Op
 from atomicity_analyzer.linking.objects import Body, Invocation, Lock, Spawn
 from atomicity_analyzer.local import is_script
+from atomicity_analyzer.sharing.conventions import follows_a_fork
 
 _AT_IMPORT = frozenset({MODULE_BODY, "__init_subclass__", "__set_name__"})
 
@@ -106,7 +107,7 @@ class Callers:
         return [] if is_open or function in self.spawned else self.including_bases(function)
 
     def _is_alone(self, caller: Function, call: Invocation) -> bool:
-        return self.is_importing(caller) or self._on_new_object(caller, call)
+        return self.is_importing(caller) or self._on_new_object(caller, call) or follows_a_fork(caller)
 
     def is_importing(self, function: Function) -> bool:
         """Whether it only runs as modules are imported, which Python does one thread at a time."""

@@ -83,14 +83,15 @@ class Entries:
         while pending and len(seen) < _MAX_SEARCHED:
             path, confined = pending.popleft()
             here = path[0]
-            if self.is_support(here):
+            if self.is_support(here) or conventions.follows_a_fork(here):
                 continue
             for role in self.targets.get(here, ()):
                 if role.actor not in found and threads < _MAX_THREADS:
                     found.add(role.actor)
                     threads += 1
                     yield Entry(THREAD, path, role)
-            callers, confined = self.callers_of(here), confined or self._confinement(here)
+            callers = self.callers_of(here)
+            confined = (confined not in ("", BUILDING) and confined) or self._confinement(here) or confined
             kind = self._kind(here, callers)
             kind = kind if kind in ("", SET_UP) else confined or kind
             if kind and kind not in found:
@@ -172,6 +173,8 @@ class Entries:
             return SET_UP
         if self._is_on_main_thread(function):
             return MAIN
+        if function.name in CONSTRUCTORS:
+            return BUILDING
         return UNSHARED if function.owner and self._disclaims(function.owner) else ""
 
     def _disclaims(self, cls: Class) -> bool:

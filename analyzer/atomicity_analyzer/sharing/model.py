@@ -164,6 +164,10 @@ class Sharing:
         """The reason with two roles that are seen to overlap, or else with what speaks against any."""
         if reason.kind != "declared" and self._purposes.is_statistic(access.variable):
             return reason._replace(doubt="the count is read only to be logged or displayed")
+        ends = access.function, remote.function
+        if reason.kind not in ("declared", "promised") and not self.locks(access) | self.locks(remote):
+            if any(map(conventions.starts, ends)) and any(map(conventions.stops, ends)):
+                return reason._replace(doubt="nothing promises that it may be started and stopped at once")
         in_support = self.entries.is_support(access.function) and self.entries.is_support(remote.function)
         (mine, doubt), (theirs, their_doubt) = (
             self._phases.narrow(self._as_whole(access), role, in_support),
@@ -214,7 +218,10 @@ class Sharing:
             # Its place between the start and the join has been worked out exactly.
             return False
         # A check that comes before a start is often about the thread that the last call started.
-        actions = ("start", "wait") if access.op is Op.ITERATE else ("wait",)
+        is_first_value = (
+            access.op is Op.STORE and conventions.starts(access.function) and not access.event.context.guards
+        )
+        actions = ("start", "wait") if access.op is Op.ITERATE or is_first_value else ("wait",)
         return self._is_beside_threads(*access.chain[0], actions, 0)
 
     def _is_beside_threads(
@@ -305,6 +312,9 @@ class Sharing:
             if not reach.covers_event(function, access.event.index):
                 continue
             if not path and is_common:
+                if place[0][0] == "c" and role.is_thread and function.binder(place[0]) in role.path:
+                    # The thread itself made the call whose cell this is.
+                    continue
                 per_call = place[0][0] == "c" and (
                     role.many == "again" or not outlives(function, place, role)
                 )

@@ -6,7 +6,7 @@ that are left after this narrowing.
 
 from collections.abc import Mapping
 
-from atomicity_analyzer.facts import Class, Function, Op
+from atomicity_analyzer.facts import CONSTRUCTORS, Class, Function, Op
 from atomicity_analyzer.linking.objects import Access, Lock, Variable
 from atomicity_analyzer.linking.resolver import enclosing_method
 from atomicity_analyzer.operations import INSERTIONS
@@ -114,8 +114,8 @@ class Phases:
             if role.actor is not None:
                 return [], "only its own thread is seen to run it"
             thread = entry.thread
-            if first.name == "__del__" and not is_global:
-                return [], "no one else has an object that is being finalized"
+            if not is_global and any(function.name in CONSTRUCTORS for function in entry.path):
+                return [], "no one else has an object that is being built or finalized"
             many = thread.many if is_global or thread.many == "loop" else ""
             found = role._replace(actor=thread.actor, many=many, who=thread.who, window=thread.window)
             return [found], "only one thread is seen to run it"

@@ -8,7 +8,7 @@ from atomicity_analyzer.facts import FOREVER, Class, Function, Op
 from atomicity_analyzer.linking.objects import Body, Invocation, Spawn
 from atomicity_analyzer.linking.resolver import Resolver, enclosing_method
 from atomicity_analyzer.refs import Ref, is_attribute, is_stable
-from atomicity_analyzer.sharing import callbacks
+from atomicity_analyzer.sharing import callbacks, conventions
 from atomicity_analyzer.sharing.roles import FOREGROUND, Reason, Role, Window
 
 _MAX_PER_FUNCTION = 8
@@ -262,7 +262,7 @@ class Reaches:
     def _pass_on(self, function: Function, call: Invocation, reach: Reach, role: Role) -> None:
         path, callee, calls = reach.path, call.callee, reach.calls + 1
         is_near = path or callee.module is role.reason.module
-        if calls > (_MAX_CALLS if is_near else _MAX_CALLS_FOR_GLOBALS):
+        if calls > (_MAX_CALLS if is_near else _MAX_CALLS_FOR_GLOBALS) or conventions.follows_a_fork(callee):
             return
         role = role._replace(path=(*role.path, callee))
         if not path or (callee.parent is not None and path[0][0] in "pc" and is_outer(callee, path)):

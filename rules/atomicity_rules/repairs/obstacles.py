@@ -15,7 +15,8 @@ from atomicity_model import effects
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
 
-_WAITS = frozenset({"join", "wait", "wait_for", "result", "communicate", "sleep", "select", "recv", "accept"})
+_WAITS = frozenset({"join", "wait", "wait_for", "result", "communicate"})
+_PAUSES = frozenset({"sleep", "select", "recv", "accept"})
 _HARMLESS = frozenset(
     "debug info warning error exception format encode decode strip split lower upper join".split()
 ).union(effects.METHOD_NAMES)
@@ -37,8 +38,9 @@ def deadlock(project: Project, function: Function, lock: Lock | None, region: Li
                 return f"line {sync.event.line} waits for another thread"
             if lock and sync.action == "acquire" and sync.lock == lock and lock.kind != "rlock":
                 return f"line {sync.event.line} takes it too, and it is not reentrant"
-    for line, (_, call) in _unresolved(project, function, region):
-        if last_name(call.ref) in _WAITS and not _joins_text(call):
+    for line, (caller, call) in _unresolved(project, function, region):
+        name = last_name(call.ref)
+        if (name in _WAITS and not _joins_text(call)) or (name in _PAUSES and caller is function):
             return f"line {line} waits, in `{show(call.ref)}()`"
     if lock is not None and lock.kind != "rlock":
         if cause := project.sharing.reaches.interrupters.get(function):
