@@ -18,7 +18,7 @@ from pathlib import Path
 LANGUAGE = """grammar scope class super generators coroutines patma named_expressions dataclasses enum descr
     augassign global listcomps dictcomps setcomps genexps with raise exceptions unpack unpack_ex decorators
     property dict set list deque defaultdict ordered_dict asyncgen yield_from fstring
-    keywordonlyarg""".split()
+    keywordonlyarg type_params type_annotations annotationlib tstring lazy_import""".split()
 PRIMITIVES = ["threading", "queue", "concurrent_futures.test_thread_pool", "concurrent_futures.test_future",
               "concurrent_futures.test_wait", "concurrent_futures.test_as_completed"]  # fmt: skip
 

@@ -1,5 +1,7 @@
 """Predictions that need real imports or the static pass, and so a process of their own."""
 
+import sys
+
 import pytest
 
 from programs import run_pytest, write
@@ -38,7 +40,7 @@ IMPORTING = """
 @pytest.mark.parametrize(
     ("changes", "rules"),
     [
-        ({}, ["lock-order"]),
+        ({}, ["lock-order"] if sys.version_info < (3, 15) else []),
         ({"guard": "threading.Lock()"}, []),
         ({"preamble": "import shapes"}, []),
         ({"second": "circle"}, []),

@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 
 from programs import write
@@ -100,9 +102,10 @@ def test_a_cycle_of_imports_is_witnessed(tmp_path):
         """,
     }
     finished = run_pytest(write(tmp_path, files), "--atomicity-explore=20")
-    assert [(finding["rule"], bool(finding["replay"])) for finding in finished.findings] == [
-        ("lock-order", True)
-    ]
+    # From Python 3.15, a package is imported before its part is locked, so there is no cycle.
+    expected = [("lock-order", True)] if sys.version_info < (3, 15) else []
+    assert [(finding["rule"], bool(finding["replay"])) for finding in finished.findings] == expected
+    assert ("1 failed" if expected else "1 passed") in finished.output
 
 
 @pytest.mark.parametrize(
