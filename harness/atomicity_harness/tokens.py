@@ -28,6 +28,7 @@ class Derivation(NamedTuple):
     others: int
     horizon: int
     is_reversed: bool
+    is_warm: bool
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ def read_token(text: str) -> Token:
     )  # fmt: skip
 
 
-def _derivation(moments: Any, others: Any, horizon: Any, is_reversed: Any) -> Derivation:
+def _derivation(moments: Any, others: Any, horizon: Any, is_reversed: Any, is_warm: Any) -> Derivation:
     shapes = {tuple(map(type, moment)) for moment in moments}
     if (
         shapes != {(str, str, int)}
@@ -89,4 +90,4 @@ def _derivation(moments: Any, others: Any, horizon: Any, is_reversed: Any) -> De
         or not 0 <= others < min(len(moments), 3)
     ):
         raise ValueError
-    return Derivation(tuple(map(tuple, moments)), others, horizon, bool(is_reversed))
+    return Derivation(tuple(map(tuple, moments)), others, horizon, bool(is_reversed), bool(is_warm))

@@ -29,6 +29,8 @@ from atomicity_rules.runs.witnesses.digests import digest_of
 
 # The shares of the budget that recording may take, that repairs are left, and that one pair gets at a time.
 _RECORDING, _REPAIRS, _ONE_PAIR = 0.4, 0.25, 0.05
+# What a pair whose calls are slow may take for its first few schedules.
+_LONGEST_PAIR = 0.25
 _MOST_ROUNDS = 3
 # With fewer pairs than this, all will be tried, and the linter's ranking is not worth its time.
 _WORTH_RANKING = 150
@@ -156,9 +158,10 @@ class Auditor:
 
     def _try(self, candidate: Candidate, pair: Pair, entry: _Entry, pairing: Pairing, left: float) -> None:
         schedules = self._settings.audit_schedules * (1 if len(pair.others) == 1 else 2)
-        seconds = min(left, max(2.0, _ONE_PAIR * self._request.seconds))
+        share = _ONE_PAIR * self._request.seconds * schedules / self._settings.audit_schedules
+        seconds = min(left, max(_LONGEST_PAIR * self._request.seconds, share))
         # Most bugs take one preemption, so a second waits for the pair's next round.
-        job = Job(pair, schedules, seconds, min(candidate.rounds + 1, 2), known=self._causes.by_line())
+        job = Job(pair, schedules, seconds, min(candidate.rounds + 1, 2), share, known=self._causes.by_line())
         job = replace(job, tried_elsewhere=frozenset(self._tried), tried=frozenset(candidate.tried))
         result = self._processes.search(self._tests[pair.first.test], job)
         entry.schedules += result.schedules
@@ -201,7 +204,9 @@ class Auditor:
             switches=witness.plan.switches,
             failure=(witness.failure.kind, witness.failure.mark),
             files={**witness.files, **{path: digest_of(root / path) for path in sorted(files)}},
-            derivation=Derivation(tuple(moments), len(pair.others), pair.horizon, witness.plan.is_reversed),
+            derivation=Derivation(
+                tuple(moments), len(pair.others), pair.horizon, witness.plan.is_reversed, pair.is_warm
+            ),
         )
         finding = worded(witness, introduction(pair, sites), test.id, str(token))
         cause = Cause(finding, level_of(pair, witness), "", [*token.files], pair, witness, set(witness.lines))
@@ -234,7 +239,7 @@ class Auditor:
             for site in [sites.by_key[call.moment.site]]
         )
         positions = [(call.moment.test, call.position) for call in candidate.calls]
-        return self._cache.key(repr((pair.functions, positions)), code)
+        return self._cache.key(repr((pair.functions, positions, pair.is_warm)), code)
 
     def _restore(self, entry: _Entry, candidate: Candidate, pairing: Pairing) -> None:
         stored = self._cache.get(entry.key)

@@ -116,6 +116,8 @@ class Pair:
     # False where a result may rightly depend on how far another thread has got: beside the package's own
     # threads, or beside a `with` block, whose inside is meant to be seen.
     compares_values: bool = False
+    # Each call is made once before they overlap, which gets any first use out of the way.
+    is_warm: bool = False
 
     @property
     def functions(self) -> tuple[str, ...]:

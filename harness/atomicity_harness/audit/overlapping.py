@@ -150,6 +150,9 @@ class Overlapper(Interceptor):
             self.calls += [self._prepare(recipe) for recipe in pair.others]
         except Exception as error:
             self._finish(Outcome(doubt=f"its arguments cannot be made there ({type(error).__name__})"))
+        for call in self.calls if pair.is_warm else ():
+            with contextlib.suppress(Exception):
+                call.site.operation(*call.operands)
         if not pair.has_threads:
             self._close()
             if any(task is not tasks.current() and task.kind != "tool" for task in tuple(tasks.live)):

@@ -7,7 +7,7 @@ import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from atomicity_harness.audit.calls import Call, Moment, Pair, Recipe, Recording, Shared, Test
 from atomicity_harness.audit.recipes import recipe_for, shares_receiver
@@ -21,6 +21,7 @@ _MOST_OBSERVERS = 3
 # How much of the rest of the test each schedule runs: calls, and their recorded seconds.
 _HORIZON, _HORIZON_SECONDS = 30, 0.05
 _WHOLE_TEST = 3000
+_LONG_CALL = 0.2
 
 
 @dataclass
@@ -33,12 +34,13 @@ class Candidate:
     # What earlier rounds of its search have tried.
     tried: set[tuple[str, str]] = field(default_factory=set)
     rounds: int = 0
+    is_warm: bool = False
     is_short: bool = False  # it does without later calls
 
     @property
     def key(self) -> tuple[object, ...]:
         is_self = len({call.moment for call in self.calls}) == 1
-        return *sorted(call.function for call in self.calls), is_self
+        return *sorted(call.function for call in self.calls), is_self, self.is_warm
 
 
 class Pairing:
@@ -73,16 +75,12 @@ class Pairing:
             candidate = self._candidate(first, second, suspects)
             if candidate is not None:
                 by_key[candidate.key].append(candidate)
+                # A long first use would use up the schedules, and hide what the calls do ever after.
+                if first.seconds > _LONG_CALL and _is_first_use(first) and first.position <= second.position:
+                    warm = replace(candidate, is_warm=True, merit=candidate.merit + 1, tried=set())
+                    by_key[warm.key].append(warm)
         for same in by_key.values():
-            covered: set[Line] = set()
-            chosen = 0
-            for candidate in sorted(same, key=lambda candidate: -candidate.merit):
-                if chosen < _MOST_STATES and (not chosen or not candidate.lines <= covered):
-                    if self._recipe(candidate.calls[1], candidate.calls[0]) is not None:
-                        covered |= candidate.lines
-                        candidate.merit -= chosen
-                        chosen += 1
-                        self.add(candidate)
+            self._choose(same)
         functions: set[str] = set()
         for recording in self._recordings.values():
             starter = next((call for call in recording.calls if call.starts_threads), None)
@@ -90,6 +88,27 @@ class Pairing:
             if starter is not None and not used <= functions and not recording.stopped:
                 functions |= used
                 self.add(Candidate((starter,), frozenset(), frozenset(), 12))
+
+    def _choose(self, same: list[Candidate]) -> None:
+        """Of the candidates for one pair of functions. One function may also differ by its arguments."""
+        lines: set[Line] = set()
+        chosen: list[Candidate] = []
+        for candidate in sorted(same, key=lambda candidate: -candidate.merit):
+            first, second = candidate.calls
+            is_varied = (
+                first.function == second.function
+                and first is not second
+                and first.moment.test == second.moment.test
+            )
+            is_varied &= all(other.calls[0].moment.test != first.moment.test for other in chosen)
+            if not chosen or is_varied or not candidate.lines <= lines:
+                if self._recipe(second, first) is not None:
+                    lines |= candidate.lines
+                    candidate.merit -= len(chosen)
+                    chosen.append(candidate)
+                    self.add(candidate)
+            if len(chosen) >= _MOST_STATES:
+                break
 
     def _meetings(self) -> Iterator[tuple[Call, Call]]:
         for recording in self._recordings.values():
@@ -123,11 +142,22 @@ class Pairing:
             ]
 
         written = common(first.writes, {*second.reads, *second.writes}) if first.writes else []
+        if (
+            not written
+            and is_one_test
+            and second.function == first.function
+            and second.position > first.position
+        ):
+            # Made this early, the second call would make a first use of its own.
+            written = [
+                shared for shared in first.updates if shared.is_process_wide and shared in first.writes
+            ]
         read = common(second.writes, first.reads) if second.writes else []
         locks = common(first.locks, second.locks) if first.nests_locks or second.nests_locks else []
         if not (written or read or locks):
             return None
         lines = {line for shared in written for line in first.writes[shared]}
+        own = len(lines)
         lines.update(line for shared in read for line in second.writes[shared])
         updated = not first.updates.isdisjoint(written) or not second.updates.isdisjoint(read)
         site = self._sites.by_key[first.moment.site]
@@ -140,7 +170,8 @@ class Pairing:
             + 2 * (first is second)
             + (is_one_test and second.position >= first.position)
             + is_on_one
-            + min(len(lines), 6) / 3
+            + min(own, 6) / 3
+            + first.evicts
             # The test's own function makes the plainest written test.
             + (self._tests[first.moment.test].function.endswith(site.function.name))
             - first.has_threads
@@ -196,7 +227,7 @@ class Pairing:
     def pair(self, candidate: Candidate) -> Pair:
         first = candidate.calls[0]
         later, horizon = ([], 0) if candidate.is_short else (self._observers(candidate), self._horizon(first))
-        return self.assemble(candidate.calls, later, horizon)
+        return replace(self.assemble(candidate.calls, later, horizon), is_warm=candidate.is_warm)
 
     def assemble(self, calls: Sequence[Call], later: Sequence[Call], horizon: int) -> Pair:
         first = calls[0]
@@ -237,6 +268,10 @@ class Pairing:
         limit = max(_HORIZON_SECONDS, first.seconds)
         affordable = sum(total <= limit for total in itertools.accumulate(seconds[:_HORIZON]))
         return _HORIZON if affordable == len(seconds) else affordable
+
+
+def _is_first_use(call: Call) -> bool:
+    return any(shared.is_process_wide for shared in call.updates)
 
 
 def _lines(accesses: Mapping[Shared, set[Line]]) -> Iterator[Line]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import itertools
 import sys
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from atomicity.core import real, tasks
 from atomicity.core.containers import type_name
 from atomicity.core.run import state
 from atomicity.core.shadow_memory import Variable, object_of
-from atomicity.core.tasks import Exclusive, Task, Wait
+from atomicity.core.tasks import Exclusive, Hold, Task, Wait
 from atomicity.schedule.plans import Plan
 from atomicity.schedule.scheduler import Scheduler
 from atomicity_harness.audit.calls import Call, Local, Moment, Recording, Shared
@@ -26,6 +27,7 @@ from atomicity_model.schedule import Line
 _MOST_CALLS, _MOST_KEPT = 3000, 80
 # Of the calls at one site, so many are kept after each that writes at a new line.
 _FOLLOWERS = 2
+_TRACED_VISITS = 3
 _MOST_ITEMS, _LONGEST_LITERAL = 1000, 300
 _IMPORTS = Shared(-1, "the import locks", True)
 _CHANGING_USES = frozenset({"set", "clear", "put", "get", "notify", "notify_all", "release"})
@@ -42,7 +44,7 @@ class Footprints(Scheduler):
         self._package = package
         self._shared: dict[object, Shared] = {}
         self._last_name = ""
-        self._read_under: dict[Shared, tuple[object, ...]] = {}
+        self._read_under: dict[Shared, tuple[Hold, ...]] = {}
         self._measured: set[Shared] = set()
 
     def begin(self, call: Call) -> None:
@@ -51,6 +53,20 @@ class Footprints(Scheduler):
         task.exclusive = Exclusive(task)
         task.refresh()
         self.call, self._read_under, self._measured = call, {}, set()
+        gc.freeze()
+
+    def end(self) -> None:
+        """What the call itself has made is no part of its footprint. The store that publishes it is."""
+        call, self.call = self.call, None
+        if call is not None:
+            # The collector lists an older dictionary too, once it first holds an object.
+            new = {id(item) for item in gc.get_objects() if type(item) is not dict}
+            for shared in {*call.reads, *call.writes, *call.locks}:
+                if id(self.owners[shared.number]) in new:
+                    call.reads.pop(shared, None)
+                    call.writes.pop(shared, None)
+                    call.updates.discard(shared)
+                    call.locks.discard(shared)
 
     def task_created(self, parent: Task, task: Task) -> None:
         if state.run is not None:
@@ -90,11 +106,11 @@ class Footprints(Scheduler):
             (site.path, site.line)
         )
         if not operation.writes:
-            self._read_under.setdefault(shared, task.holds)
+            self._read_under.setdefault(shared, task.held())
             if operation.effect is Effect.SIZE:
                 self._measured.add(shared)
         elif shared in self._read_under:
-            if not any(hold in task.holds for hold in self._read_under[shared]):
+            if all(hold.released for hold in self._read_under[shared]):
                 call.updates.add(shared)
                 call.evicts |= operation.effect is Effect.REMOVE and shared in self._measured
 
@@ -134,11 +150,12 @@ class Recorder(Interceptor):
         self._credit: dict[str, int] = {}
         self._entered: dict[str, Call] = {}
         self._codes: dict[int, CodeType] = {}
+        self._codes_at: dict[str, dict[int, CodeType]] = {}
 
     def on_call(self, moment: Moment, site: Site, operands: tuple[Any, ...], frame: FrameType) -> Any:
         recording, receiver = self._recording, operands[site.receiver]
         if len(recording.seconds) >= _MOST_CALLS or real.monotonic() > self._deadline:
-            self.stop("")
+            self.stop("", "is too long to be recorded to its end")
         variables = {
             name: self._local(value) for name, value in frame.f_locals.items() if name.isidentifier()
         }
@@ -149,8 +166,10 @@ class Recorder(Interceptor):
         )
         self._footprints.begin(call)
         modules, began, tracer = len(self.package.paths), real.monotonic(), sys.gettrace()
-        self._codes = {}
-        sys.settrace(self._note_code)
+        # Tracing is slow, and a loop's later calls seldom run other functions than its first.
+        self._codes = self._codes_at.setdefault(site.key, {})
+        if moment.visit <= _TRACED_VISITS:
+            sys.settrace(self._note_code)
         try:
             if site.kind == "iterate":
                 call.has_result = bool(list(itertools.islice(receiver, _MOST_ITEMS)))
@@ -161,7 +180,7 @@ class Recorder(Interceptor):
             return result
         finally:
             sys.settrace(tracer)
-            self._footprints.call = None
+            self._footprints.end()
             call.seconds = real.monotonic() - began
             self.package.refresh()
             if len(self.package.paths) > modules:
@@ -180,6 +199,8 @@ class Recorder(Interceptor):
             for code in self._codes.values()
             if code.co_filename in paths
         }
+        if any(code.co_name == "import_module" for code in self._codes.values()):
+            call.reads[_IMPORTS] = set()
         if site.kind == "attribute" and not call.code:  # a plain one, which can only show what others did
             call.reads[Shared(-2, f"{call.receiver.type}.{site.name}", False)] = set()
         elif not call.code:
@@ -202,11 +223,11 @@ class Recorder(Interceptor):
         cls = type(value)
         return Local(number, type_name(cls), self.package.has_type(cls), literal(value))
 
-    def stop(self, effect: str) -> None:
+    def stop(self, effect: str, cause: str = "") -> None:
         """Hand over what there is. It does not return."""
         sys.settrace(None)
         recording, call = self._recording, self._footprints.call
-        self._footprints.call, recording.stopped = None, effect
+        self._footprints.call, recording.stopped = None, effect or cause
         if call is not None and effect:
             call.effect = effect
             recording.calls.append(call)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from atomicity.schedule.plans import Plan
 from atomicity_harness.audit.calls import Moment, Pair, Test
@@ -37,6 +38,7 @@ def rederived(
         raise Diverged("its tests no longer make those calls")
     split = 1 + token.derivation.others
     pair = pairing.assemble(calls[:split], calls[split:], token.derivation.horizon)
+    pair = replace(pair, is_warm=token.derivation.is_warm)
     plan = Plan(token.switches, is_reversed=token.derivation.is_reversed)
     # In a new process the same code may take other steps, as when the order of a set differs.
     job = Job(pair, 0 if is_changed else _MOST_SCHEDULES, seconds, plan=plan, sought=token.failure)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -24,6 +25,7 @@ Conflict = tuple[str, str]
 _MOST_WITNESSES = 3
 # Schedules with a second preemption, beyond one for each conflict.
 _DEEPER = 6
+_FEWEST = 8
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class Job:
     seconds: float
     # The preemption bound.
     deepest: int = 2
+    # The seconds after which it makes room for other pairs, once it has had a few schedules.
+    share: float = math.inf
     # What the searches of other pairs have tried, and earlier searches of this one.
     tried_elsewhere: frozenset[Conflict] = frozenset()
     tried: frozenset[Conflict] = frozenset()
@@ -139,11 +143,12 @@ class PairSearch:
             zip(itertools.repeat(base), search.outcomes(most, self._deadline)) for base, search in searches
         ]
         in_alternation = filter(None, itertools.chain.from_iterable(itertools.zip_longest(*runs)))
-        for plan, outcome in itertools.islice(in_alternation, most):
+        for number, (plan, outcome) in enumerate(itertools.islice(in_alternation, most), 1):
             self._lines.update((each.switch.location, each.lines[0]) for each in outcome.backtracks)
-            places = {switch.location for switch in outcome.switches[:1]}
-            result.tried.update(conflict for conflict in self._conflicts if conflict[0] in places)
+            result.tried.update(each for _, search in searches for each in search.tried if each[1])
             yield plan, outcome
+            if number >= _FEWEST and real.monotonic() > self._deadline - job.seconds + job.share:
+                break
         if all(search.is_exhausted for _, search in searches):
             result.tried |= self._conflicts
 

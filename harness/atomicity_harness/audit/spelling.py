@@ -48,6 +48,7 @@ def introduction(pair: Pair, sites: Sites) -> list[str]:
             else f"{label} is the same call, in another thread"
             for label, recipe in zip(LABELS[1:], pair.others, strict=False)
         ),
+        *["each has been made once before, so this is no first use"] * pair.is_warm,
     ]
 
 

@@ -195,6 +195,11 @@ class _Writer:
         self._receiver = operands[first.receiver]
         calls = [self._callable(first.spelled(operands), setup)]
         calls += [self._callable(self._spelled(recipe, setup), setup) for recipe in pair.others]
+        for label, call in zip(LABELS, calls if pair.is_warm else (), strict=False):
+            if label not in self._witness.raising:
+                setup += _statements(
+                    call.removeprefix("lambda: ") if call.startswith("lambda") else f"{call}()"
+                )
         self._futures, pool = (
             [self._name(label.lower()) for label in LABELS[: len(calls)]],
             self._name("pool"),

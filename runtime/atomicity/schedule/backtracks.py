@@ -46,11 +46,16 @@ def find_backtracks(trace: Sequence[Step]) -> tuple[list[Backtrack], dict[str, i
 
     found: dict[tuple[int, str, str, str], list[Backtrack]] = defaultdict(list)
     latest: dict[ScheduledTask, Step] = {}
+    imports: Counter[ScheduledTask] = Counter()
     for step in trace:
+        imports[step.member] += step.operation == "import"
         if not step.was_preempted:
             for backtrack in _backtracks_at(
                 step, remotes.get(step, ()), latest.get(step.member), step in contested
             ):
+                # A task's first import locks are those that it holds through all the others.
+                if step.operation == "import" and imports[step.member] <= _FIRST_IMPORTS:
+                    backtrack = backtrack._replace(priority=backtrack.priority + 4)
                 same = found[
                     backtrack.after, backtrack.switch.task, backtrack.switch.location, backtrack.remote
                 ]

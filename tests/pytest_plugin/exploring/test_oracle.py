@@ -49,7 +49,8 @@ CODE = """
 
     class Pump:
         def __init__(self):
-            self.lock, self.litres, self.worker = threading.Lock(), 0, None
+            self.lock = threading.Lock()
+            self.litres, self.worker = 0, None
 
         def start(self):
             self.worker = threading.Thread(target=self.run)
