@@ -278,7 +278,7 @@ class Auditor:
         for test, recording in self._recordings.items():
             stopped_in = [call.function for call in recording.calls if call.effect]
             if recording.stopped:
-                not_tried.append((stopped_in * 2 or [f"the rest of {test}"], f"it {recording.stopped}"))
+                not_tried.append((stopped_in * 2 or [f"the rest of {test}"], recording.stopped))
         stats: dict[str, Any] = {
             "tests": len(self._tests),
             "recorded": len(self._recordings),

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from atomicity_analyzer.cache import code_version
+from atomicity_harness.audit.calls import WHOLE_FILE
 from atomicity_model.schedule import Line
 from atomicity_report.files import write_atomically
 from atomicity_report.model import UserError
@@ -59,7 +60,7 @@ def _hash(text: str) -> str:
 
 def _digests_around(path: str, line: int) -> Iterable[str]:
     functions, rest = _digests(path)
-    return rest, *(digest for first, last, digest in functions if first <= line <= last)
+    return rest, *(digest for first, last, digest in functions if first <= line <= last or line == WHOLE_FILE)
 
 
 @functools.cache

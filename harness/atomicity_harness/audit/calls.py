@@ -8,6 +8,9 @@ from typing import NamedTuple
 
 from atomicity_model.schedule import Line
 
+# In place of a function's first line.
+WHOLE_FILE = 0
+
 
 class Test(NamedTuple):
     id: str

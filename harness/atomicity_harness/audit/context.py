@@ -35,6 +35,8 @@ class Context:
     def begin(self, scheduler: Scheduler) -> Trial:
         trial, plan = Trial(scheduler), scheduler.control.plan
         scheduler.blocking.expects_tasks = True
+        # Most steps would be such reads. A replay searches again if other modules change its steps.
+        scheduler.sees_constants = False
         random.seed(f"{self.settings.seed}/{plan.noise}")
         trial.begin(self.session.new_run(self.settings, scheduler), is_judged=plan.explains)
         return trial

@@ -9,6 +9,8 @@ from __future__ import annotations
 import _socket
 import contextlib
 import fcntl
+import functools
+import operator
 import os
 import signal
 import stat
@@ -17,6 +19,7 @@ import tempfile
 from collections.abc import Callable, Container, Iterator
 from typing import Any
 
+from atomicity.core import real
 from atomicity_harness.audit import kernel
 
 _WRITING = os.O_WRONLY | os.O_RDWR | os.O_CREAT | os.O_TRUNC | os.O_APPEND
@@ -44,6 +47,9 @@ _REASONS = {
     "syslog.syslog": "writes to the system's log",
 }
 _EVENTS = frozenset({"open", *_CHANGES_FILES, *_REASONS})
+_INTROSPECTION = (
+    "sys._getframe object.__getattr__ object.__setattr__ gc.get_referents gc.get_referrers".split()
+)
 
 # Bound now, since a test may mock them.
 _realpath, _join, _lexists, _getpid = os.path.realpath, os.path.join, os.path.lexists, os.getpid
@@ -62,7 +68,7 @@ class Confinement:
         self._writable, self.stop = [_realpath(scratch), *self._cache], stop
         if not self._is_hooked:
             self._is_hooked = True
-            sys.addaudithook(self._on_event)
+            real.add_audit_hook(_dispatcher(self._on_event))
 
     def enter(self, scratch: str, keep: Container[int], stop: Callable[[str], None]) -> None:
         """In a new fork, for good. It may write only under `scratch`, which it makes."""
@@ -90,7 +96,7 @@ class Confinement:
             self.stop = stop
 
     def _on_event(self, event: str, arguments: tuple[Any, ...]) -> None:
-        if event in _EVENTS and self.stop is not None and (reason := self._reason(event, arguments)):
+        if self.stop is not None and (reason := self._reason(event, arguments)):
             stop, self.stop = self.stop, None
             try:
                 stop(reason)
@@ -123,6 +129,22 @@ class Confinement:
         if name in _HARMLESS_FILES or any(f"{full}/".startswith(f"{top}/") for top in self._writable):
             return ""
         return f"writes to {os.path.basename(name)}"
+
+
+def _dispatcher(handle: Callable[[str, tuple[Any, ...]], None]) -> Callable[[str, tuple[Any, ...]], None]:
+    """A hook that runs no Python for other events: each is an attribute that it sets, and ours have setters.
+
+    Every `id()` is an event, and probes call that several times an access.
+    """
+
+    def setter(event: str) -> property:
+        return property(None, lambda _, arguments: handle(event, arguments))
+
+    # These would keep the program's frames and objects alive.
+    dropped = dict.fromkeys(_INTROSPECTION, property(None, operator.is_))  # type: ignore[arg-type]
+    return functools.partial(
+        setattr, type("Events", (), {**dropped, **{each: setter(each) for each in _EVENTS}})()
+    )
 
 
 def _cut_off_descriptors(keep: Container[int]) -> None:

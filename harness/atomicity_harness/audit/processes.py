@@ -90,7 +90,7 @@ class Processes:
         try:
             recording: Recording = self._in_fork(work, seconds + _GRACE)
         except Ended as ended:
-            return Recording(stopped=str(ended).removeprefix("it "))
+            return Recording(stopped=str(ended))
         return recording
 
     def search(self, test: Test, job: Job) -> Result:

@@ -16,7 +16,7 @@ from atomicity.core.shadow_memory import Variable, object_of
 from atomicity.core.tasks import Exclusive, Hold, Task, Wait
 from atomicity.schedule.plans import Plan
 from atomicity.schedule.scheduler import Scheduler
-from atomicity_harness.audit.calls import Call, Local, Moment, Recording, Shared
+from atomicity_harness.audit.calls import WHOLE_FILE, Call, Local, Moment, Recording, Shared
 from atomicity_harness.audit.intercepting import Interceptor
 from atomicity_harness.audit.package import Package
 from atomicity_harness.audit.sites import Site, Sites
@@ -27,8 +27,9 @@ from atomicity_model.schedule import Line
 _MOST_CALLS, _MOST_KEPT = 3000, 80
 # Of the calls at one site, so many are kept after each that writes at a new line.
 _FOLLOWERS = 2
-_TRACED_VISITS = 3
+_TRACED_VISITS, _MOST_TRACED = 3, 10_000
 _MOST_ITEMS, _LONGEST_LITERAL = 1000, 300
+_TOO_LONG = "is too long to be recorded to its end"
 _IMPORTS = Shared(-1, "the import locks", True)
 _CHANGING_USES = frozenset({"set", "clear", "put", "get", "notify", "notify_all", "release"})
 
@@ -39,6 +40,7 @@ class Footprints(Scheduler):
     def __init__(self, package: Package, test_path: str, patience: float) -> None:
         super().__init__(Plan(is_patient=True), package.test_code, test_path, patience)
         self.call: Call | None = None
+        self.on_new_variable: Callable[[], None] = lambda: None
         # By the number of a `Shared`: the object that holds it.
         self.owners: list[object] = []
         self._package = package
@@ -99,6 +101,7 @@ class Footprints(Scheduler):
             variable.summary if variable.shadow.fields is not variable.shadow.items else variable
         )
         if shared is None:
+            self.on_new_variable()
             shared = self._variable(variable)
         if not variable.is_item:
             self._last_name = shared.name
@@ -144,18 +147,21 @@ class Recorder(Interceptor):
         super().__init__(test, sites, package)
         self._footprints, self._deadline, self._finish = footprints, deadline, finish
         self._recording = Recording()
+        self._site: Site | None = None
+        footprints.on_new_variable = self._mind_the_time
         self._numbers: dict[int, tuple[int, object]] = {}
         # By site: the lines at which its calls have written, and how many more of them to keep.
         self._written: dict[str, set[Line]] = {}
         self._credit: dict[str, int] = {}
         self._entered: dict[str, Call] = {}
         self._codes: dict[int, CodeType] = {}
+        self._traced, self._began = 0, 0.0
         self._codes_at: dict[str, dict[int, CodeType]] = {}
 
     def on_call(self, moment: Moment, site: Site, operands: tuple[Any, ...], frame: FrameType) -> Any:
         recording, receiver = self._recording, operands[site.receiver]
         if len(recording.seconds) >= _MOST_CALLS or real.monotonic() > self._deadline:
-            self.stop("", "is too long to be recorded to its end")
+            self.stop("", _TOO_LONG)
         variables = {
             name: self._local(value) for name, value in frame.f_locals.items() if name.isidentifier()
         }
@@ -164,10 +170,12 @@ class Recorder(Interceptor):
         call.has_threads = any(
             task is not tasks.current() and task.kind != "tool" for task in tuple(tasks.live)
         )
+        self._site = site
         self._footprints.begin(call)
-        modules, began, tracer = len(self.package.paths), real.monotonic(), sys.gettrace()
+        modules, self._began, tracer = len(self.package.paths), real.monotonic(), sys.gettrace()
         # Tracing is slow, and a loop's later calls seldom run other functions than its first.
         self._codes = self._codes_at.setdefault(site.key, {})
+        self._traced = 0
         if moment.visit <= _TRACED_VISITS:
             sys.settrace(self._note_code)
         try:
@@ -181,15 +189,27 @@ class Recorder(Interceptor):
         finally:
             sys.settrace(tracer)
             self._footprints.end()
-            call.seconds = real.monotonic() - began
+            call.seconds = real.monotonic() - self._began
             self.package.refresh()
             if len(self.package.paths) > modules:
                 call.writes[_IMPORTS] = set()
                 call.updates.add(_IMPORTS)
             self._keep(call, site)
 
+    def _mind_the_time(self) -> None:
+        """A call that outlasts the recording is kept with what it has done so far."""
+        call = self._footprints.call
+        if real.monotonic() > self._deadline and call is not None and self._site is not None:
+            self._footprints.end()
+            call.seconds = real.monotonic() - self._began
+            self._keep(call, self._site)
+            self.stop("", _TOO_LONG)
+
     def _note_code(self, frame: FrameType, event: str, argument: object) -> None:
         self._codes[id(frame.f_code)] = frame.f_code
+        self._traced += 1
+        if self._traced > _MOST_TRACED:
+            sys.settrace(None)
 
     def _keep(self, call: Call, site: Site) -> None:
         recording, paths = self._recording, self.package.paths
@@ -199,6 +219,9 @@ class Recorder(Interceptor):
             for code in self._codes.values()
             if code.co_filename in paths
         }
+        if self._traced > _MOST_TRACED:
+            accessed = (lines for part in (call.reads, call.writes) for lines in part.values())
+            call.code.update((path, WHOLE_FILE) for lines in accessed for path, _ in lines)
         if any(code.co_name == "import_module" for code in self._codes.values()):
             call.reads[_IMPORTS] = set()
         if site.kind == "attribute" and not call.code:  # a plain one, which can only show what others did
@@ -227,7 +250,7 @@ class Recorder(Interceptor):
         """Hand over what there is. It does not return."""
         sys.settrace(None)
         recording, call = self._recording, self._footprints.call
-        self._footprints.call, recording.stopped = None, effect or cause
+        self._footprints.call, recording.stopped = None, f"it {effect or cause}" if effect or cause else ""
         if call is not None and effect:
             call.effect = effect
             recording.calls.append(call)

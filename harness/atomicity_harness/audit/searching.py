@@ -26,6 +26,8 @@ _MOST_WITNESSES = 3
 # Schedules with a second preemption, beyond one for each conflict.
 _DEEPER = 6
 _FEWEST = 8
+# In steps: a run that is too long to learn from after the first, and how much of one call is looked at.
+_LONG, _ALLOWANCE = 5000, 25_000
 
 
 @dataclass(frozen=True)
@@ -91,13 +93,23 @@ class Result:
 class PairSearch:
     def __init__(self, run: Runner, job: Job) -> None:
         self._job, self._result = job, Result()
-        self._oracle = Oracle(run, is_strict=False)
+        self._oracle = Oracle(self._run_sparingly, is_strict=False)
+        self._run, self._steps = run, 0
         self._deadline = real.monotonic() + job.seconds
         self._base = Plan(is_patient=True, guards=job.guards)
         self._keys: tuple[str, ...] = ()
         self._lines: dict[str, Line] = {}
         self._marks: set[Failure] = set()
         self._conflicts: set[Conflict] = set()
+
+    def _run_sparingly(self, plan: Plan) -> Outcome:
+        """Probes make a long call many times slower, and past its last switch only a search needs them."""
+        is_only_judged = plan.serial or plan.noise or (plan.switches and self._steps > _LONG)
+        outcome = self._run(
+            replace(plan, allowance=0 if is_only_judged and not plan.explains else _ALLOWANCE)
+        )
+        self._steps = max(self._steps, outcome.steps)
+        return outcome
 
     def result(self) -> Result:
         result = self._result
@@ -222,7 +234,9 @@ class PairSearch:
         if explained.is_batch and not self._job.sought:
             self._result.is_not_atomic = True
         elif (finding := finding_of(outcome)) is not None and outcome.failure is not None:
-            plan = replace(plan, verdict=outcome.failure if failure.kind == "order" else None)
+            plan = replace(
+                plan, allowance=_ALLOWANCE, verdict=outcome.failure if failure.kind == "order" else None
+            )
             labels = self._oracle.telling(outcome.observed) if failure.kind == "order" else ()
             is_stuck_later = failure.kind not in ("order", "leak") and explained.is_past
             self._result.witnesses.append(

@@ -86,6 +86,9 @@ class Policy:
 class Scheduler(Protocol):
     """Runs one task at a time. With one in place no access is skipped and no wait really blocks."""
 
+    # As `Policy.sees_constants`. Without, a schedule depends on which other modules happen to be loaded.
+    sees_constants: bool
+
     def task_created(self, parent: Task, task: Task) -> None:
         """On the parent's thread, before the task can begin. A job may never begin."""
 

@@ -1,6 +1,7 @@
 """The interpreter's own primitives, saved before we, or a test's mocks, replace them."""
 
 import _thread
+import sys
 import time
 from functools import partial
 
@@ -14,3 +15,4 @@ monotonic = partial(time.monotonic)
 wall_clock = partial(time.time)
 sleep = time.sleep
 process_time = time.process_time
+add_audit_hook = sys.addaudithook

@@ -121,8 +121,9 @@ class Run:
                 self.saw(task)
 
     def _watch(self) -> None:
-        # A schedule must not depend on which other modules happen to be loaded.
-        every_name = self.policy.sees_constants or self.scheduler is not None
+        every_name = self.policy.sees_constants or (
+            self.scheduler is not None and self.scheduler.sees_constants
+        )
         every_name |= shadow_memory.ANY_NAME in shadow_memory.watched
         setattr(state.probes, "watched", _EveryName() if every_name else shadow_memory.watched)  # noqa: B010
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 from atomicity.core import real, tasks
 from atomicity.core.errors import DeadlockError
+from atomicity.core.run import state
 from atomicity.core.tasks import Task
 from atomicity.schedule import clock
 from atomicity.schedule.dispatcher import Dispatcher
@@ -72,6 +73,8 @@ class Control:
         try:
             if not self.is_released:
                 thread.permit.acquire()
+            if self.plan.allowance is not None and state.run is not None:
+                state.switch(state.run.on)
         except BaseException:  # a signal's handler raised
             with self.mutex:
                 self.release()

@@ -39,6 +39,8 @@ class Plan:
     serial: tuple[str, ...] = ()
     # A loop is taken for a spin only once it has gone on for very long.
     is_patient: bool = False
+    # Once no switch is pending, a task runs without probes after so many more accesses.
+    allowance: int | None = None
     # Varies what no outcome may depend on, such as the speed of the clock.
     noise: int = 0
     # For a host that starts the tasks itself: start them in the opposite order.

@@ -10,6 +10,7 @@ from concurrent.futures import Future
 from typing import Any
 
 from atomicity.core import tasks
+from atomicity.core.run import state
 from atomicity.core.shadow_memory import Variable
 from atomicity.core.stacks import PROBES
 from atomicity.core.tasks import Task, Wait
@@ -44,6 +45,7 @@ class Scheduler:
         self.watchdog = Watchdog(control, patience)
         self._registry = Registry(control)
         self._strategy = control.dispatcher.strategy
+        self.sees_constants = True
         # For a host that wants to see what tasks return.
         self.wrap_body: Callable[[Task, Callable[..., Any]], Callable[..., Any]] | None = None
 
@@ -90,6 +92,10 @@ class Scheduler:
             else:
                 assert site is not None and isinstance(subject, Variable)
                 location = location_of_access(site, operation.writes)
+                if control.plan.allowance is not None and not self._strategy.missed():
+                    thread.probed += 1
+                    if thread.probed > control.plan.allowance:
+                        state.switch(False)  # until another thread is scheduled
             with control.mutex:
                 if control.is_released:
                     return

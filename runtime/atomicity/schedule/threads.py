@@ -24,8 +24,8 @@ class ControlledThread:
 
     __slots__ = (
         "abort_with", "atomic", "has_expired", "ident", "inside", "is_daemon", "is_ours", "key", "member",
-        "native_id", "permit", "preempted_at", "ran_at", "readings", "refused_at", "repeats", "state", "task",
-        "timer", "wait", "wrote_at",
+        "native_id", "permit", "preempted_at", "probed", "ran_at", "readings", "refused_at", "repeats",
+        "state", "task", "timer", "wait", "wrote_at",
     )  # fmt: skip
 
     def __init__(self, member: ScheduledTask, task: Task, is_ours: bool) -> None:
@@ -50,7 +50,7 @@ class ControlledThread:
         # How often it has read each thing since anyone changed that thing.
         self.repeats: dict[object, tuple[int, int]] = {}
         self.readings: Counter[tuple[CodeType, int]] = Counter()
-        self.wrote_at = 0
+        self.wrote_at = self.probed = 0
         self.abort_with: BaseException | None = None
 
     @property
