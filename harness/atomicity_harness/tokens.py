@@ -29,6 +29,7 @@ class Derivation(NamedTuple):
     horizon: int
     is_reversed: bool
     is_warm: bool
+    is_distinct: bool
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ def read_token(text: str) -> Token:
     )  # fmt: skip
 
 
-def _derivation(moments: Any, others: Any, horizon: Any, is_reversed: Any, is_warm: Any) -> Derivation:
+def _derivation(moments: Any, others: Any, horizon: Any, *flags: Any) -> Derivation:
     shapes = {tuple(map(type, moment)) for moment in moments}
     if (
         shapes != {(str, str, int)}
@@ -90,4 +91,4 @@ def _derivation(moments: Any, others: Any, horizon: Any, is_reversed: Any, is_wa
         or not 0 <= others < min(len(moments), 3)
     ):
         raise ValueError
-    return Derivation(tuple(map(tuple, moments)), others, horizon, bool(is_reversed), bool(is_warm))
+    return Derivation(tuple(map(tuple, moments)), others, horizon, *map(bool, flags))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import os
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -21,19 +21,20 @@ from atomicity_harness.audit.spelling import introduction
 from atomicity_harness.audit.writing import written_test
 from atomicity_harness.static_pass import Linter
 from atomicity_harness.tokens import Derivation, Token
+from atomicity_model.schedule import Line
 from atomicity_report.files import project_path
 from atomicity_report.model import Finding, Report
 from atomicity_report.storage import Damaged, from_data, to_data
 from atomicity_report.thread_safety import ATOMIC, LEVELS, ON_SHARED, Row, united
 from atomicity_rules.runs.witnesses.digests import digest_of
 
-# The shares of the budget that recording may take, that repairs are left, and that one pair gets at a time.
-_RECORDING, _REPAIRS, _ONE_PAIR = 0.4, 0.25, 0.05
+# The shares of the budget for recording, for pairing, for repairs, and for one pair at a time.
+_RECORDING, _PAIRING, _REPAIRS, _ONE_PAIR = 0.4, 0.05, 0.25, 0.05
 # What a pair whose calls are slow may take for its first few schedules.
 _LONGEST_PAIR = 0.25
 _MOST_ROUNDS = 3
-# With fewer pairs than this, all will be tried, and the linter's ranking is not worth its time.
-_WORTH_RANKING = 150
+# With fewer calls that write, or fewer seconds left, the linter's ranking is not worth its time.
+_WORTH_RANKING, _WORTH_RANKING_SECONDS = 100, 40
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,7 @@ class Auditor:
         self._recordings: dict[str, Recording] = {}
         self._causes, self._cache = Causes(self._settings.root), PairCache(self._settings)
         self._entries: dict[int, _Entry] = {}
+        self._linter = Linter(self._settings)
         self._tried: set[Conflict] = set()
         self._problems: list[str] = []
         self._began = real.monotonic()
@@ -91,18 +93,13 @@ class Auditor:
         return self._began + share * self._request.seconds - real.monotonic()
 
     def audit(self) -> Audit:
-        self._record()
         pairing = Pairing(self._context.sites, self._tests, self._recordings)
-        written = {
-            path
-            for each in self._recordings.values()
-            for call in each.calls
-            for lines in call.writes.values()
-            for path, _ in lines
-        }
-        is_crowded = sum(len(each.calls) for each in self._recordings.values()) > _WORTH_RANKING
-        pairing.rank(Linter(self._settings).suspects(written) if is_crowded and self._left() > 60 else ())
-        claimed = self._try_pairs(pairing)
+        pending, claimed = deque(_spread(self._request.tests)), 0
+        # Time that the pairs leave goes to the tests that have not been recorded yet.
+        while pending and self._left(1 - _REPAIRS) > 0 and not pairing:
+            tests = self._record(pending)
+            pairing.extend(tests, self._suspects(tests), real.monotonic() + _PAIRING * self._request.seconds)
+            claimed += self._try_pairs(pairing)
         entries = (self._entries.get(id(each)) for each in pairing.candidates)
         runnable = [
             each
@@ -119,17 +116,24 @@ class Auditor:
             self._report(pairing, claimed), [(cause.finding, cause.test) for cause in self._causes.all]
         )
 
-    def _record(self) -> None:
-        tests = list(_spread(self._request.tests))
-        for done, test in enumerate(tests):
-            left = self._left(_RECORDING)
-            if left <= 0:
-                break
-            self._progress("recording tests", done, len(tests))
+    def _record(self, pending: deque[Test]) -> list[str]:
+        deadline, recorded = real.monotonic() + _RECORDING * self._left(), []
+        while pending and (left := deadline - real.monotonic()) > 0:
+            self._progress("recording tests", len(self._recordings), len(self._tests))
+            seconds = max(_ONE_PAIR * self._request.seconds, min(4 / len(pending), 1) * left)
+            test = pending.popleft()
             self._processes.intercept(test)
-            self._recordings[test.id] = self._processes.record(
-                test, min(left, max(2.0, 4 * left / (len(tests) - done)))
-            )
+            self._recordings[test.id] = self._processes.record(test, seconds)
+            recorded.append(test.id)
+        return recorded
+
+    def _suspects(self, tests: Sequence[str]) -> set[Line]:
+        calls = [call for test in tests for call in self._recordings[test].calls if call.writes]
+        if len(calls) < _WORTH_RANKING or self._left() < _WORTH_RANKING_SECONDS:
+            return set()
+        return self._linter.suspects(
+            {path for call in calls for lines in call.writes.values() for path, _ in lines}
+        )
 
     def _try_pairs(self, pairing: Pairing) -> int:
         """Returns how many were left to other workers."""
@@ -144,7 +148,7 @@ class Auditor:
             entry = self._entries.get(id(candidate))
             if entry is None:
                 entry = _Entry(self._key(candidate, pair), [call.function for call in candidate.calls])
-                if not self._claim(candidate):
+                if left > 0 and not self._claim(candidate):
                     claimed += 1
                     continue
                 self._restore(entry, candidate, pairing)
@@ -205,7 +209,12 @@ class Auditor:
             failure=(witness.failure.kind, witness.failure.mark),
             files={**witness.files, **{path: digest_of(root / path) for path in sorted(files)}},
             derivation=Derivation(
-                tuple(moments), len(pair.others), pair.horizon, witness.plan.is_reversed, pair.is_warm
+                tuple(moments),
+                len(pair.others),
+                pair.horizon,
+                witness.plan.is_reversed,
+                pair.is_warm,
+                pair.is_distinct,
             ),
         )
         finding = worded(witness, introduction(pair, sites), test.id, str(token))
@@ -239,7 +248,7 @@ class Auditor:
             for site in [sites.by_key[call.moment.site]]
         )
         positions = [(call.moment.test, call.position) for call in candidate.calls]
-        return self._cache.key(repr((pair.functions, positions, pair.is_warm)), code)
+        return self._cache.key(repr((pair.functions, positions, pair.is_warm, pair.is_distinct)), code)
 
     def _restore(self, entry: _Entry, candidate: Candidate, pairing: Pairing) -> None:
         stored = self._cache.get(entry.key)

@@ -41,6 +41,8 @@ class Local(NamedTuple):
     type: str
     is_packages: bool
     literal: str | None
+    # A stream, an iterator or a mock: it has state without probes, which two calls must not share.
+    is_consumed: bool = False
 
 
 class Shared(NamedTuple):
@@ -73,6 +75,8 @@ class Call:
     # The functions of the package that it ran, by file and first line.
     code: set[Line] = field(default_factory=set)
     has_result: bool = False
+    # It raised, and not merely for a name or key that is missing.
+    is_misuse: bool = False
     # Other threads were alive, which a fork at this point would lack.
     has_threads: bool = False
     starts_threads: bool = False
@@ -84,7 +88,7 @@ class Call:
 @dataclass
 class Recording:
     calls: list[Call] = field(default_factory=list)
-    # How long each call took, also those that were not kept.
+    # The processor time of each call, also those that were not kept.
     seconds: list[float] = field(default_factory=list)
     # Why the test was not followed to its end.
     stopped: str = ""
@@ -121,6 +125,10 @@ class Pair:
     compares_values: bool = False
     # Each call is made once before they overlap, which gets any first use out of the way.
     is_warm: bool = False
+    # Each call has objects of its own, so they meet only in process-wide state.
+    is_distinct: bool = False
+    # The test makes one of the calls to see it fail.
+    is_misuse: bool = False
 
     @property
     def functions(self) -> tuple[str, ...]:

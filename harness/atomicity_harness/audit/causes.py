@@ -10,7 +10,7 @@ from atomicity_harness.audit.searching import Witness
 from atomicity_model.schedule import Line
 from atomicity_report.merge import kin, same_cause, short_name
 from atomicity_report.model import Finding
-from atomicity_report.thread_safety import COMPATIBLE, INCOMPATIBLE, ON_DISTINCT
+from atomicity_report.thread_safety import ATOMIC, COMPATIBLE, INCOMPATIBLE, ON_DISTINCT
 
 
 @dataclass
@@ -28,6 +28,8 @@ class Cause:
 
 
 def level_of(pair: Pair, witness: Witness) -> int:
+    if witness.sharing.is_doubted:
+        return ATOMIC
     if not pair.others:  # no lock of the caller's would help
         return INCOMPATIBLE
     return COMPATIBLE if witness.sharing.is_process_wide else ON_DISTINCT

@@ -11,7 +11,7 @@ from typing import Any
 from atomicity.core import real
 from atomicity_harness.audit.calls import Moment
 from atomicity_harness.audit.package import Package
-from atomicity_harness.audit.sites import HOOK, Site, Sites
+from atomicity_harness.audit.sites import CHANGES_STATE, HOOK, Site, Sites
 
 __tracebackhide__ = True  # for pytest: what is raised here is about the program's frames
 
@@ -25,6 +25,8 @@ class Interceptor:
     def __init__(self, test: str, sites: Sites, package: Package) -> None:
         self.test, self.sites, self.package = test, sites, package
         self.is_inside = False
+        # The other threads that have changed the tests' own state, with a new entry at each change of thread.
+        self.callbacks: list[int] = []
         self._ident = real.get_ident()
         self._visits: Counter[str] = Counter()
 
@@ -46,6 +48,10 @@ class Interceptor:
         return site.operation(*operands)
 
     def _intercept(self, key: str, /, *operands: Any) -> Any:
+        if key == CHANGES_STATE:
+            if real.get_ident() != self._ident and self.callbacks[-1:] != [real.get_ident()]:
+                self.callbacks.append(real.get_ident())
+            return None
         site, frame = self.sites.by_key[key], sys._getframe(1)
         is_own = not self.is_inside and real.get_ident() == self._ident
         if is_own and (site.kind == "assert" or (site.kind == "method" and site.name.startswith("assert"))):

@@ -49,6 +49,8 @@ def module_for(
             )
             chosen.update((id(node), node) for node in found)
     ordered = [node for tree in trees[::-1] for node in tree if id(node) in chosen]
+    if owner and not test.startswith(f"{owner}."):  # the test is inherited, so its own file comes first
+        ordered = [node for tree in trees for node in tree if id(node) in chosen]
     position = next(
         (i for i, node in enumerate(ordered) if test.partition(".")[0] in _defines(node)), len(ordered)
     )

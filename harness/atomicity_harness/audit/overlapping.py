@@ -15,7 +15,6 @@ from typing import Any, NoReturn
 
 from atomicity.core import tasks
 from atomicity.core.type_info import info_of
-from atomicity.instrument.loader import finder
 from atomicity.schedule.failures import Aborted
 from atomicity.schedule.plans import Outcome, Plan
 from atomicity.schedule.scheduler import Scheduler
@@ -23,11 +22,11 @@ from atomicity.schedule.trial import Trial
 from atomicity_harness.audit.calls import Moment, Pair, Recipe, Test
 from atomicity_harness.audit.context import Context
 from atomicity_harness.audit.intercepting import Interceptor
-from atomicity_harness.audit.promises import Sharing, sharing_of
+from atomicity_harness.audit.promises import Sharing, doubted, sharing_of
 from atomicity_harness.audit.sites import Site, text_of
 from atomicity_harness.audit.spelling import LABELS, later_label, rest_label, spelled
 from atomicity_harness.oracle.outcomes import Observations
-from atomicity_harness.oracle.values import Leaves, describe, own_repr, without_addresses
+from atomicity_harness.oracle.values import Leaves, describe, identity_matters, own_repr, without_addresses
 from atomicity_model.schedule import BEGIN
 from atomicity_rules.runs.case import Case
 from atomicity_rules.runs.witnesses.batches import is_between_items
@@ -136,11 +135,20 @@ class Overlapper(Interceptor):
             holds = site.kind != "assert" or result
         except AssertionError:
             result, holds = None, False
-        if not self._pair.compares_values:
+        if not self._pair.compares_values or self._has_computed_twice():
             return site.kind == "assert" or result
         word = "holds" if holds else "fails"
         self._observations.note(rest_label(moment), f"the assertion on line {site.node.lineno}", word, word)
         return site.kind == "assert" or result
+
+    def _has_computed_twice(self) -> bool:
+        """Then an assertion may well count how often, and that is no difference."""
+        leaves = self._observations.observed.leaves
+        values = [
+            {path[1:]: leaf for path, leaf in leaves.items() if path[0] == label} for label in LABELS[:2]
+        ]
+        is_a_value = self.calls[0].result is not None and type(self.calls[0].result) is not bool
+        return is_a_value and values[0] == values[1] and not identity_matters(self.calls[0].result)
 
     def _overlap(self, first: _Prepared, frame: FrameType) -> None:
         pair = self._pair
@@ -177,7 +185,7 @@ class Overlapper(Interceptor):
 
     def _prepare(self, recipe: Recipe) -> _Prepared:
         site, first = self.sites.by_key[recipe.moment.site], self.calls[0]
-        module = sys.modules.get(finder.loaded[site.path].name)
+        module = sys.modules.get(site.module)
         namespace = {**(vars(module) if module else {}), **self._variables}
         for statement in recipe.setup:
             exec(self._code[statement], namespace)
@@ -286,6 +294,11 @@ class Overlapper(Interceptor):
             *(part for call in self.calls for part in call.operands),
         ]
         sharing = sharing_of(self._context, record, explanation.finding, receivers, held)
+        if record.failure is not None and record.failure.kind == "order":
+            if len(self.callbacks) > len(set(self.callbacks)):
+                sharing = doubted("the test's own callbacks were interleaved too, and may be the cause")
+            elif self._pair.is_misuse:
+                sharing = doubted("the test makes one of these calls to see it fail")
         return Explained(explanation, sharing, is_between_items(record), self._is_past)
 
     def errors(self) -> Iterator[BaseException]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import gc
+import os
 import sys
 import types
 from collections import deque
@@ -27,8 +28,19 @@ class Package:
     """The instrumented modules, less the tests and the helpers that lie among them."""
 
     def __init__(self, tests: set[str], root: Path) -> None:
-        self._tests, self._root = tests, root
-        self.test_code: set[str] = set()
+        self._tests = tests
+        folders = {parent for test in tests for parent in Path(test).parents if parent.name in _TEST_FOLDERS}
+        self._folders = tuple(f"{folder}{os.sep}" for folder in folders if root in folder.parents)
+        # By path, the name of each module: also of those that are not instrumented, such as a mixin's.
+        self.modules = {
+            path: name
+            for name, module in list(sys.modules.items())
+            if type(module) is types.ModuleType and type(path := vars(module).get("__file__")) is str
+        }
+        self.test_code = {
+            path for path in self.modules if path.endswith(".py") and self._is_among_tests(path)
+        }
+        self._loaded = 0
         self.paths: set[str] = set()
         self._names: set[str] = set()
         self._types: dict[int, tuple[type, bool]] = {}
@@ -37,25 +49,19 @@ class Package:
         self.older = {id(item): item for item in self.walk(self.roots())}
 
     def refresh(self) -> None:
-        if len(finder.loaded) != len(self.paths) + len(self.test_code):
-            for path in finder.loaded.keys() - self.paths - self.test_code:
-                parts = (
-                    Path(path).parts[len(self._root.parts) : -1]
-                    if Path(path).is_relative_to(self._root)
-                    else ()
-                )
-                if path in self._tests or (
-                    not _TEST_FOLDERS.isdisjoint(parts) and self._has_tests_beside(path)
-                ):
+        if len(finder.loaded) != self._loaded:
+            self._loaded = len(finder.loaded)
+            for path in finder.loaded.keys() - self.paths:
+                self.modules[path] = finder.loaded[path].name
+                if path in self._tests or self._is_among_tests(path):
                     self.test_code.add(path)
                 else:
                     self.paths.add(path)
                     self._names.add(finder.loaded[path].name)
             self._types.clear()
 
-    def _has_tests_beside(self, path: str) -> bool:
-        folder = next(parent for parent in Path(path).parents if parent.name in _TEST_FOLDERS)
-        return any(Path(test).is_relative_to(folder) for test in self._tests)
+    def _is_among_tests(self, path: str) -> bool:
+        return path.startswith(self._folders)
 
     def owner_of(self, cls: type) -> type | None:
         """The package's class that this one is or derives from."""

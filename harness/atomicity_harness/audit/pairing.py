@@ -9,6 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from atomicity.core import real
 from atomicity_harness.audit.calls import Call, Moment, Pair, Recipe, Recording, Shared, Test
 from atomicity_harness.audit.recipes import recipe_for, shares_receiver
 from atomicity_harness.audit.sites import Sites
@@ -22,6 +23,8 @@ _MOST_OBSERVERS = 3
 _HORIZON, _HORIZON_SECONDS = 30, 0.05
 _WHOLE_TEST = 3000
 _LONG_CALL = 0.2
+# The merit of running a test against the package's own threads, where that of a pair is up to about 16.
+_OWN_THREADS = 12
 
 
 @dataclass
@@ -31,16 +34,18 @@ class Candidate:
     names: frozenset[str]
     lines: frozenset[Line]
     merit: float
+    is_process_wide: bool = False
     # What earlier rounds of its search have tried.
     tried: set[tuple[str, str]] = field(default_factory=set)
     rounds: int = 0
     is_warm: bool = False
+    is_distinct: bool = False
     is_short: bool = False  # it does without later calls
 
     @property
     def key(self) -> tuple[object, ...]:
         is_self = len({call.moment for call in self.calls}) == 1
-        return *sorted(call.function for call in self.calls), is_self, self.is_warm
+        return *sorted(call.function for call in self.calls), is_self, self.is_warm, self.is_distinct
 
 
 class Pairing:
@@ -52,70 +57,67 @@ class Pairing:
         self._popular: Counter[str] = Counter()
         # By function: a few calls that differ in what they write.
         self._examples: dict[str, list[Call]] = defaultdict(list)
-        seen: set[object] = set()
-        for call in self._calls():
-            shape = call.function, frozenset(_lines(call.writes)), frozenset(call.code)
-            if shape not in seen and len(self._examples[call.function]) < _MOST_EXAMPLES:
-                seen.add(shape)
-                self._examples[call.function].append(call)
+        self._shapes: set[object] = set()
+        # By the name of a variable: the examples that use it.
         self._users: dict[str, list[Call]] = defaultdict(list)
-        for call in itertools.chain(*self._examples.values()):
-            for name in {shared.name for shared in (*call.reads, *call.writes, *call.locks)}:
-                self._users[name].append(call)
+        self._chosen: dict[object, list[Candidate]] = defaultdict(list)
+        self._beside_threads: set[str] = set()
 
-    def _calls(self) -> Iterator[Call]:
-        return (
-            call for recording in self._recordings.values() for call in recording.calls if not call.effect
-        )
-
-    def rank(self, suspects: Collection[Line]) -> None:
-        """Makes the candidates. `suspects` are the lines of the linter's findings."""
+    def extend(self, tests: Sequence[str], suspects: Collection[Line], deadline: float) -> None:
+        """Add the candidates of tests that have been recorded. `suspects` are the linter's lines."""
+        recordings = [self._recordings[test] for test in tests]
+        examples = [call for recording in recordings for call in recording.calls if self._takes_example(call)]
         by_key: dict[object, list[Candidate]] = defaultdict(list)
-        for first, second in self._meetings():
-            candidate = self._candidate(first, second, suspects)
-            if candidate is not None:
-                by_key[candidate.key].append(candidate)
-                # A long first use would use up the schedules, and hide what the calls do ever after.
-                if first.seconds > _LONG_CALL and _is_first_use(first) and first.position <= second.position:
-                    warm = replace(candidate, is_warm=True, merit=candidate.merit + 1, tried=set())
-                    by_key[warm.key].append(warm)
-        for same in by_key.values():
-            self._choose(same)
-        functions: set[str] = set()
-        for recording in self._recordings.values():
+        for first, second in self._meetings(recordings, examples, deadline):
+            if (candidate := self._candidate(first, second, suspects)) is not None:
+                for variant in _variants(candidate):
+                    by_key[variant.key].append(variant)
+        for key, same in by_key.items():
+            self._choose(same, self._chosen[key])
+        for recording in recordings:
             starter = next((call for call in recording.calls if call.starts_threads), None)
             used = {call.function for call in recording.calls if call.has_threads or call.starts_threads}
-            if starter is not None and not used <= functions and not recording.stopped:
-                functions |= used
-                self.add(Candidate((starter,), frozenset(), frozenset(), 12))
+            if starter is not None and not used <= self._beside_threads and not recording.stopped:
+                self._beside_threads |= used
+                self.add(Candidate((starter,), frozenset(), frozenset(), _OWN_THREADS))
 
-    def _choose(self, same: list[Candidate]) -> None:
+    def _takes_example(self, call: Call) -> bool:
+        shape = call.function, frozenset(_lines(call.writes)), frozenset(call.code)
+        if call.effect or shape in self._shapes or len(self._examples[call.function]) >= _MOST_EXAMPLES:
+            return False
+        self._shapes.add(shape)
+        self._examples[call.function].append(call)
+        for name in {shared.name for shared in (*call.reads, *call.writes, *call.locks)}:
+            self._users[name].append(call)
+        return True
+
+    def _choose(self, same: list[Candidate], chosen: list[Candidate]) -> None:
         """Of the candidates for one pair of functions. One function may also differ by its arguments."""
-        lines: set[Line] = set()
-        chosen: list[Candidate] = []
         for candidate in sorted(same, key=lambda candidate: -candidate.merit):
-            first, second = candidate.calls
-            is_varied = (
-                first.function == second.function
-                and first is not second
-                and first.moment.test == second.moment.test
-            )
-            is_varied &= all(other.calls[0].moment.test != first.moment.test for other in chosen)
-            if not chosen or is_varied or not candidate.lines <= lines:
-                if self._recipe(second, first) is not None:
-                    lines |= candidate.lines
-                    candidate.merit -= len(chosen)
-                    chosen.append(candidate)
-                    self.add(candidate)
             if len(chosen) >= _MOST_STATES:
                 break
+            first, second = candidate.calls
+            tests = {other.calls[0].moment.test for other in chosen}
+            is_varied = first.function == second.function and first is not second
+            is_varied &= first.moment.test == second.moment.test and first.moment.test not in tests
+            is_novel = not candidate.lines <= {line for other in chosen for line in other.lines}
+            if (not chosen or is_varied or is_novel) and self._recipe(second, first, candidate.is_distinct):
+                candidate.merit -= len(chosen)
+                chosen.append(candidate)
+                self.add(candidate)
 
-    def _meetings(self) -> Iterator[tuple[Call, Call]]:
-        for recording in self._recordings.values():
+    def _meetings(
+        self, recordings: Sequence[Recording], examples: Sequence[Call], deadline: float
+    ) -> Iterator[tuple[Call, Call]]:
+        """Past the deadline, only each example with itself."""
+        yield from ((call, call) for call in examples if self._is_a_place(call))
+        for recording in recordings:
             calls = [call for call in recording.calls if call.code and not call.effect]
-            for first in filter(self._is_a_place, calls):
+            for first in filter(self._is_a_place, calls if real.monotonic() < deadline else ()):
                 yield from ((first, second) for second in calls)
-        for first in filter(self._is_a_place, itertools.chain(*self._examples.values())):
+        for first in filter(self._is_a_place, examples):
+            if real.monotonic() > deadline:
+                break
             names = {shared.name for shared in (*first.writes, *first.locks)}
             names.update(shared.name for shared in first.reads if not shared.is_process_wide or first.writes)
             others = {id(call): call for name in names for call in self._users[name][:200]}
@@ -160,10 +162,11 @@ class Pairing:
         own = len(lines)
         lines.update(line for shared in read for line in second.writes[shared])
         updated = not first.updates.isdisjoint(written) or not second.updates.isdisjoint(read)
+        is_process_wide = any(shared.is_process_wide for shared in (*written, *read))
         site = self._sites.by_key[first.moment.site]
         merit = (
             3 * updated
-            + 3 * any(shared.is_process_wide for shared in (*written, *read))
+            + 3 * is_process_wide
             + 2 * bool(first.locks or second.locks)
             + 2 * (len(locks) > 1)
             + 2 * any(line in suspects for line in lines)
@@ -175,10 +178,11 @@ class Pairing:
             # The test's own function makes the plainest written test.
             + (self._tests[first.moment.test].function.endswith(site.function.name))
             - first.has_threads
+            - 5 * (first.is_misuse or second.is_misuse)
             - math.log10(1 + 100 * (first.seconds + second.seconds))
         )
         names = frozenset(shared.name for shared in (*written, *read, *locks))
-        return Candidate((first, second), names, frozenset(lines), merit)
+        return Candidate((first, second), names, frozenset(lines), merit, is_process_wide)
 
     def add(self, candidate: Candidate) -> None:
         if not candidate.rounds:
@@ -217,29 +221,32 @@ class Pairing:
         triple = Candidate(
             (first, *others), candidate.names, candidate.lines, candidate.merit + 4 * first.evicts - 2
         )
+        triple.is_warm, triple.is_distinct = candidate.is_warm, candidate.is_distinct
         is_new = not any(other.key == triple.key and triple.lines <= other.lines for other in self.candidates)
-        if is_new and all(self._recipe(call, first) for call in others):
+        if is_new and all(self._recipe(call, first, triple.is_distinct) for call in others):
             self.add(triple)
 
-    def _recipe(self, call: Call, place: Call) -> Recipe | None:
-        return recipe_for(call, self._sites.by_key[call.moment.site], place)
+    def _recipe(self, call: Call, place: Call, is_distinct: bool = False) -> Recipe | None:
+        return recipe_for(call, self._sites.by_key[call.moment.site], place, is_distinct)
 
     def pair(self, candidate: Candidate) -> Pair:
         first = candidate.calls[0]
         later, horizon = ([], 0) if candidate.is_short else (self._observers(candidate), self._horizon(first))
-        return replace(self.assemble(candidate.calls, later, horizon), is_warm=candidate.is_warm)
+        return self.assemble(candidate.calls, later, horizon, candidate.is_warm, candidate.is_distinct)
 
-    def assemble(self, calls: Sequence[Call], later: Sequence[Call], horizon: int) -> Pair:
+    def assemble(
+        self, calls: Sequence[Call], later: Sequence[Call], horizon: int, is_warm: bool, is_distinct: bool
+    ) -> Pair:
         first = calls[0]
-        others, observers = (
-            tuple(filter(None, (self._recipe(call, first) for call in group))) for group in (calls[1:], later)
-        )
+        others = tuple(filter(None, (self._recipe(call, first, is_distinct) for call in calls[1:])))
+        observers = tuple(filter(None, (self._recipe(call, first) for call in later)))
         if not others:
             return Pair(first.moment, first.function, (), (), _WHOLE_TEST, True)
         is_plain = not first.has_threads and not any(call.starts_threads for call in calls)
         if any(call.moment.site.endswith(":with") for call in calls):
             is_plain &= all(call.function == first.function for call in calls)
-        return Pair(first.moment, first.function, others, observers, horizon, first.has_threads, is_plain)
+        flags = first.has_threads, is_plain, is_warm, is_distinct, any(call.is_misuse for call in calls)
+        return Pair(first.moment, first.function, others, observers, horizon, *flags)
 
     def find(self, moment: Moment) -> Call | None:
         calls = self._recordings[moment.test].calls if moment.test in self._recordings else ()
@@ -270,8 +277,15 @@ class Pairing:
         return _HORIZON if affordable == len(seconds) else affordable
 
 
-def _is_first_use(call: Call) -> bool:
-    return any(shared.is_process_wide for shared in call.updates)
+def _variants(candidate: Candidate) -> Iterator[Candidate]:
+    first, second = candidate.calls
+    yield candidate
+    if candidate.is_process_wide and shares_receiver(second, first) and first.receiver.is_packages:
+        yield replace(candidate, is_distinct=True, merit=candidate.merit + 1, tried=set())
+    # A long first use would use up the schedules, and hide what the calls do ever after.
+    is_first_use = any(shared.is_process_wide for shared in first.updates)
+    if is_first_use and first.seconds > _LONG_CALL and first.position <= second.position:
+        yield replace(candidate, is_warm=True, merit=candidate.merit + 1, tried=set())
 
 
 def _lines(accesses: Mapping[Shared, set[Line]]) -> Iterator[Line]:

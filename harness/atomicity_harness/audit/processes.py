@@ -58,7 +58,10 @@ class Processes:
         cache = settings.ensure_cache_dir()
         package = Package(session.test_paths, settings.root)
         self.context = Context(
-            session, Sites(settings.root), package, Confinement(str(cache) if cache else None)
+            session,
+            Sites(settings.root, package.modules),
+            package,
+            Confinement(str(cache) if cache else None),
         )
         self._host = host
         self._scratch = scratch

@@ -29,6 +29,7 @@ _SAYS_SAFE = re.compile(_SAFE, re.IGNORECASE)
 _SAYS_UNSAFE = re.compile(
     rf"(?:\bnot|n't|\bnon|\bnever|\bno)\b[^.,;]{{0,24}}?{_SAFE}|thread[- ]?unsafe", re.IGNORECASE
 )
+_WIDE = "the state is process-wide, so callers cannot avoid sharing it"
 _LOCKS = (Mutex, threading.Condition, threading.Semaphore)
 
 
@@ -36,6 +37,12 @@ class Sharing(NamedTuple):
     is_promised: bool
     is_process_wide: bool
     reason: str
+    # The failure may be the test's doing, so it says nothing of the code's thread safety.
+    is_doubted: bool = False
+
+
+def doubted(reason: str) -> Sharing:
+    return Sharing(False, False, reason, is_doubted=True)
 
 
 def sharing_of(
@@ -47,14 +54,17 @@ def sharing_of(
 ) -> Sharing:
     """`held` is all that the test has in hand, beginning with the `receivers` of its calls."""
     package = context.package
-    addresses = _addresses(record, package)
+    addresses, others = _addresses(record, package)
     variable = short_name(finding.variable) if finding else ""
     if finding is not None and (verb := _declared_at(context, finding, variable)) == "single-threaded":
         return Sharing(False, False, f"it is marked {verb}")
     if not receivers:
         return Sharing(True, False, "the code starts these threads itself")
-    if _is_process_wide(package, addresses, held):
-        return Sharing(True, True, "the state is process-wide, so callers cannot avoid sharing it")
+    wide = _process_wide(package, addresses | others, held)
+    # The preemption may be at a harmless cache, and the harm in an object that only the audit shares.
+    if addresses & wide and not _chain(package, others - wide, held):
+        return Sharing(True, True, _WIDE)
+    addresses = (addresses - wide) or (others - wide)
     if finding is not None and verb == "shared":
         return Sharing(True, False, "it is marked shared")
     chain = _chain(package, addresses, held)
@@ -65,7 +75,7 @@ def sharing_of(
     if not chain and not is_on_one and addresses:
         # It has been replaced since, and the test had no object through which to share it.
         if not any(package.has_type(type(item)) and id(item) not in package.older for item in held):
-            return Sharing(True, True, "the state is process-wide, so callers cannot avoid sharing it")
+            return Sharing(True, True, _WIDE)
     for instance in instances:
         if (sharing := _promise_of(context, instance)) is not None:
             return sharing
@@ -77,35 +87,38 @@ def sharing_of(
     return Sharing(False, False, f"nothing promises that threads may share {name}")
 
 
-def _addresses(record: ScheduleTrace, package: Package) -> set[int]:
-    """Of the objects over which the tasks conflicted."""
+def _addresses(record: ScheduleTrace, package: Package) -> tuple[set[int], set[int]]:
+    """Of the objects in the region to blame, and of all whose use the preemption cut in two."""
     if record.deadlocks:
-        return {id(link.hold.lock) for deadlock in record.deadlocks for link in deadlock.links if link.hold}
+        return {id(link.hold.lock) for each in record.deadlocks for link in each.links if link.hold}, set()
     if record.import_cycle:
-        return set(map(id, package.roots()))
+        return set(map(id, package.roots())), set()
     for interleaving in find_interleavings(record.steps, record.failed_at, (), package.test_code)[:1]:
+        before, after = (
+            {step.address for step in side} for side in (interleaving.before, interleaving.after)
+        )
         for step in (interleaving.opening, interleaving.closing):
             if interleaving.conflicting_with(step) and step is not None:
-                return {step.address}
-    return set()
+                return {step.address}, before if before and after else set()
+    return set(), set()
 
 
-def _is_process_wide(package: Package, addresses: set[int], held: Sequence[object]) -> bool:
+def _process_wide(package: Package, addresses: set[int], held: Sequence[object]) -> set[int]:
     """An object that a registry merely lists is still the test's own, but a singleton is not."""
-    if not addresses.isdisjoint(package.older):
-        return True
+    if all(address in package.older for address in addresses):
+        return addresses
     package.refresh()
     roots = package.roots()
     namespaces = [root for root in roots if type(root) is dict]
     classes = [item for space in namespaces for item in space.values() if issubclass(type(item), type)]
     named = {id(item) for space in (*namespaces, *map(type_namespace, classes)) for item in space.values()}
     own = {id(item) for item in held} - named - package.older.keys()
-    return any(id(item) in addresses for item in package.walk(roots, own))
+    return addresses & {*package.older, *map(id, package.walk(roots, own))}
 
 
 def _chain(package: Package, addresses: set[int], held: Sequence[object]) -> list[object]:
     """The objects through which the test reaches the variable, the outermost first."""
-    for roots in (held[:1], held):
+    for roots in (held[:1], held) if addresses else ():
         parents: dict[int, object] = {}
         own = [root for root in roots if id(root) not in package.older]
         for item in package.walk(own, package.older, parents):

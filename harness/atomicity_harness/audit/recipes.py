@@ -24,14 +24,15 @@ def shares_receiver(call: Call, place: Call) -> bool:
     return call.receiver.is_packages and call.receiver.type == place.receiver.type
 
 
-def recipe_for(call: Call, site: Site, place: Call) -> Recipe | None:
+def recipe_for(call: Call, site: Site, place: Call, is_distinct: bool = False) -> Recipe | None:
     """None if the call needs something that cannot be had at `place`."""
     receiver = site.operands[site.receiver]
     if site.kind == "exit" or (call.receiver.type in _ONE_USE and not isinstance(receiver, ast.Call)):
         return None
     # A manager that a call has just made is meant for one block.
     is_shared = shares_receiver(call, place) and not (site.kind == "with" and isinstance(receiver, ast.Call))
-    translation = _Translation(call, site, place)
+    is_shared &= not is_distinct
+    translation = _Translation(call, site, place, is_distinct)
     try:
         operands = [
             None if is_shared and operand is receiver else translation.of(operand, site.node.lineno + 1)
@@ -45,7 +46,8 @@ def recipe_for(call: Call, site: Site, place: Call) -> Recipe | None:
 class _Translation:
     """Each variable becomes one of the place's, a literal, or the result of the statement that made it."""
 
-    def __init__(self, call: Call, site: Site, place: Call) -> None:
+    def __init__(self, call: Call, site: Site, place: Call, is_distinct: bool) -> None:
+        self._is_distinct = is_distinct
         self.setup: list[str] = []
         self._call, self._site, self._place = call, site, place
         self._names: dict[str, ast.expr] = {}
@@ -81,6 +83,8 @@ class _Translation:
 
     def _alias(self, name: str, local: Local) -> str | None:
         there = self._place.locals
+        if local.is_consumed or (self._is_distinct and (local.is_packages or name == "self")):
+            return None
         if self._call.moment.test == self._place.moment.test:
             same = [other for other, theirs in there.items() if theirs.number == local.number]
             if local.literal is not None and local.type not in ("list", "dict", "set"):

@@ -10,7 +10,7 @@ from types import CodeType, FrameType
 from typing import Any
 
 from atomicity.core import real, tasks
-from atomicity.core.containers import type_name
+from atomicity.core.containers import type_attribute, type_name
 from atomicity.core.run import state
 from atomicity.core.shadow_memory import Variable, object_of
 from atomicity.core.tasks import Exclusive, Hold, Task, Wait
@@ -172,7 +172,7 @@ class Recorder(Interceptor):
         )
         self._site = site
         self._footprints.begin(call)
-        modules, self._began, tracer = len(self.package.paths), real.monotonic(), sys.gettrace()
+        modules, self._began, tracer = len(self.package.paths), real.process_time(), sys.gettrace()
         # Tracing is slow, and a loop's later calls seldom run other functions than its first.
         self._codes = self._codes_at.setdefault(site.key, {})
         self._traced = 0
@@ -186,10 +186,13 @@ class Recorder(Interceptor):
                 result is not None and result is not receiver and site.kind not in ("with", "exit")
             )
             return result
+        except Exception as error:
+            call.is_misuse = not isinstance(error, LookupError | AttributeError)
+            raise
         finally:
             sys.settrace(tracer)
             self._footprints.end()
-            call.seconds = real.monotonic() - self._began
+            call.seconds = real.process_time() - self._began
             self.package.refresh()
             if len(self.package.paths) > modules:
                 call.writes[_IMPORTS] = set()
@@ -201,7 +204,7 @@ class Recorder(Interceptor):
         call = self._footprints.call
         if real.monotonic() > self._deadline and call is not None and self._site is not None:
             self._footprints.end()
-            call.seconds = real.monotonic() - self._began
+            call.seconds = real.process_time() - self._began
             self._keep(call, self._site)
             self.stop("", _TOO_LONG)
 
@@ -244,7 +247,9 @@ class Recorder(Interceptor):
     def _local(self, value: object) -> Local:
         number, _ = self._numbers.setdefault(id(value), (len(self._numbers), value))
         cls = type(value)
-        return Local(number, type_name(cls), self.package.has_type(cls), literal(value))
+        is_packages = self.package.has_type(cls)
+        is_consumed = type_attribute(cls, "__next__") is not None or type_name(cls).endswith("Mock")
+        return Local(number, type_name(cls), is_packages, literal(value), is_consumed and not is_packages)
 
     def stop(self, effect: str, cause: str = "") -> None:
         """Hand over what there is. It does not return."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 from atomicity.schedule.plans import Plan
 from atomicity_harness.audit.calls import Moment, Pair, Test
@@ -23,9 +22,10 @@ def rederived(
     processes: Processes, tests: Mapping[str, Test], token: Token, is_changed: bool
 ) -> tuple[Pair, Witness]:
     """The pair, and the token's failure as a fork has just shown it."""
-    assert token.derivation is not None
+    derivation = token.derivation
+    assert derivation is not None
     moments, seconds = (
-        [Moment(*each) for each in token.derivation.moments],
+        [Moment(*each) for each in derivation.moments],
         processes.context.settings.explore_seconds,
     )
     recordings = {}
@@ -36,10 +36,11 @@ def rederived(
     calls = [call for moment in moments if (call := pairing.find(moment))]
     if len(calls) < len(moments):
         raise Diverged("its tests no longer make those calls")
-    split = 1 + token.derivation.others
-    pair = pairing.assemble(calls[:split], calls[split:], token.derivation.horizon)
-    pair = replace(pair, is_warm=token.derivation.is_warm)
-    plan = Plan(token.switches, is_reversed=token.derivation.is_reversed)
+    split = 1 + derivation.others
+    pair = pairing.assemble(
+        calls[:split], calls[split:], derivation.horizon, derivation.is_warm, derivation.is_distinct
+    )
+    plan = Plan(token.switches, is_reversed=derivation.is_reversed)
     # In a new process the same code may take other steps, as when the order of a set differs.
     job = Job(pair, 0 if is_changed else _MOST_SCHEDULES, seconds, plan=plan, sought=token.failure)
     result = processes.search(tests[token.test], job)

@@ -11,16 +11,19 @@ import copy
 import functools
 import gc
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any, Literal
 
 from atomicity.instrument.loader import finder
+from atomicity_model.effects import BY_NAME
 from atomicity_report.files import project_path
 
 HOOK = "__atomicity_audit__"
+# In place of a key: a function of the tests' that changes state has begun.
+CHANGES_STATE = ""
 # "with" is a whole block with nothing in it, and "exit" is the end of one that the test has entered.
 Kind = Literal[
     "call", "method", "builtin", "attribute", "operator", "store", "iterate", "with", "exit", "assert"
@@ -48,6 +51,7 @@ _SHAPES = {
 class Site:
     key: str
     path: str
+    module: str
     kind: Kind
     # Of a module that has not been rewritten. For "iterate", "with" and "exit", it is the one operand.
     node: ast.expr | ast.stmt
@@ -91,7 +95,7 @@ class Site:
     def spelled(self, operands: list[ast.expr]) -> ast.stmt:
         """The operation on other operands."""
         if self.kind in _SHAPES:
-            return ast.parse(_SHAPES[self.kind].replace("_0", f"({ast.unparse(operands[0])})", 1)).body[0]
+            return _Substitution(operands[0]).visit(ast.parse(_SHAPES[self.kind]).body[0])  # type: ignore[no-any-return]
         node = copy.deepcopy(self.node, {id(operand): operand for operand in self.operands})
         for (holder, name, index), operand in zip(_slots(node, self.kind), operands, strict=True):
             _put(holder, name, index, operand)
@@ -108,7 +112,7 @@ class Site:
         statement = self.spelled([ast.Name(name, ast.Load()) for name in names])
         body = ast.Return(statement.value) if isinstance(statement, ast.Expr) else statement
         text = ast.unparse(ast.fix_missing_locations(body)).replace("\n", "\n    ")
-        scope: dict[str, Any] = {"__name__": finder.loaded[self.path].name, "__file__": self.path}
+        scope: dict[str, Any] = {"__name__": self.module, "__file__": self.path}
         exec(compile(f"def call({', '.join(names)}):\n    {text}", "<call>", "exec"), scope)
         return scope.pop("call")  # type: ignore[no-any-return]
 
@@ -118,6 +122,14 @@ def text_of(statement: ast.stmt) -> str:
         ast.unparse(ast.fix_missing_locations(statement)).replace(":\n    pass", ": ...").split("\n")
     )
     return f"`{text if len(text) <= _LONGEST else text[:_LONGEST] + '…'}`"
+
+
+class _Substitution(ast.NodeTransformer):
+    def __init__(self, operand: ast.expr) -> None:
+        self._operand = operand
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        return self._operand if node.id == "_0" else node
 
 
 _Slot = tuple[ast.AST, str, int | None]
@@ -193,14 +205,15 @@ def _is_part(node: ast.expr) -> bool:
 class Sites:
     """The sites of all test modules that have been rewritten."""
 
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, modules: Mapping[str, str]) -> None:
+        self._modules = modules
         self.by_key: dict[str, Site] = {}
         self.trees: dict[str, ast.Module] = {}
         self._root = root
         self._cold: dict[Function, list[Site]] = defaultdict(list)
         self._functions: dict[str, list[FunctionType]] = defaultdict(list)
         for function in gc.get_objects():
-            if type(function) is FunctionType and function.__code__.co_filename in finder.loaded:
+            if type(function) is FunctionType:
                 self._functions[function.__code__.co_filename].append(function)
 
     def warm(self, keys: Iterable[str]) -> None:
@@ -211,11 +224,13 @@ class Sites:
 
     def intercept(self, path: str) -> None:
         """Give the module's functions code that calls the hook. It has no probes, so it runs as one step."""
-        if path in self.trees or path not in finder.loaded:
+        if path in self.trees or path not in self._modules:
             return
-        source = finder.loaded[path].source
+        source = finder.loaded[path].source if path in finder.loaded else Path(path).read_bytes()
         tree = self.trees[path] = ast.parse(source)
-        rewriter = _Rewriter(self.by_key, path, project_path(Path(path), self._root), tree)
+        rewriter = _Rewriter(
+            self.by_key, path, self._modules[path], project_path(Path(path), self._root), tree
+        )
         code = compile(rewriter.rewritten(), path, "exec", dont_inherit=True)
         for site in self.by_key.values():
             if site.path == path:
@@ -243,7 +258,8 @@ def _identity(code: CodeType) -> object:
 class _Rewriter:
     """Builds a copy, so that sites can refer to the tree as it was written."""
 
-    def __init__(self, sites: dict[str, Site], path: str, label: str, tree: ast.Module) -> None:
+    def __init__(self, sites: dict[str, Site], path: str, module: str, label: str, tree: ast.Module) -> None:
+        self._module = module
         self._sites, self._path, self._label, self._tree = sites, path, label, tree
         self._shadowed = {
             getattr(node, "id", None) or getattr(node, "arg", None) or getattr(node, "name", "")
@@ -272,6 +288,9 @@ class _Rewriter:
         new = copy.copy(node)
         if isinstance(node, Function | ast.ClassDef):
             new.body = self._visit(node.body, node if isinstance(node, Function) else None, True)
+            if isinstance(node, Function) and _changes_state(node):
+                marker = ast.parse(f"{HOOK}({CHANGES_STATE!r})").body[0]
+                new.body.insert(0, ast.increment_lineno(marker, node.body[0].lineno - 1))
             return new
         is_direct &= not isinstance(
             node, ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
@@ -295,7 +314,7 @@ class _Rewriter:
 
     def _site(self, kind: Kind, node: ast.expr | ast.stmt, function: Function, is_direct: bool) -> Site:
         key = f"{self._label}:{node.lineno}:{node.col_offset}:{node.end_lineno}:{node.end_col_offset}:{kind}"
-        site = self._sites[key] = Site(key, self._path, kind, node, function, is_direct)
+        site = self._sites[key] = Site(key, self._path, self._module, kind, node, function, is_direct)
         return site
 
     def _hook(self, site: Site, operands: list[ast.expr]) -> ast.expr:
@@ -304,6 +323,16 @@ class _Rewriter:
             ast.copy_location(name, site.node), [ast.copy_location(key, site.node), *operands], []
         )
         return ast.copy_location(call, site.node)
+
+
+def _changes_state(function: Function) -> bool:
+    return function.name != "__init__" and any(
+        isinstance(node, ast.Nonlocal | ast.Global)
+        or (isinstance(node, ast.Attribute | ast.Subscript) and not isinstance(node.ctx, ast.Load))
+        or (isinstance(node, ast.Attribute) and node.attr in BY_NAME and BY_NAME[node.attr].writes)
+        or (isinstance(node, ast.Name) and node.id == "next")
+        for node in ast.walk(function)
+    )
 
 
 def _reaches_into_private(node: ast.AST) -> bool:

@@ -46,6 +46,7 @@ def introduction(pair: Pair, sites: Sites) -> list[str]:
             f"{label} is {text_of(spelled(recipe, sites, first))}, from {place(recipe.moment)}"
             if recipe.moment != pair.first
             else f"{label} is the same call, in another thread"
+            + " and on objects of its own" * pair.is_distinct
             for label, recipe in zip(LABELS[1:], pair.others, strict=False)
         ),
         *["each has been made once before, so this is no first use"] * pair.is_warm,

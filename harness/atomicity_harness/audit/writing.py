@@ -12,7 +12,6 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from atomicity.instrument.loader import finder
 from atomicity_harness.audit.calls import Pair, Recipe, Recording, Test
 from atomicity_harness.audit.context import Context
 from atomicity_harness.audit.modules import module_for, names_in
@@ -35,7 +34,7 @@ def write_tests(tests: Sequence[tuple[Finding, str]], folder: Path) -> list[Path
     """One file a test, so that each can have a process, and so a first use, to itself."""
     paths: list[Path] = []
     for finding, source in tests:
-        words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", finding.function or Path(finding.path).stem)
+        words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", _function_of(finding) or Path(finding.path).stem)
         stem = "test_race_in_" + re.sub(r"[\W_]+", "_", words).strip("_").lower()
         names = (folder / f"{stem}{f'_{number}' if number > 1 else ''}.py" for number in range(1, 1000))
         # A file that the user has changed, or made, is never written over.
@@ -52,7 +51,7 @@ def written_test(context: Context, test: Test, pair: Pair, witness: Witness, rec
     writer = _Writer(context, test, pair, witness, recording)
     tree = writer.tree()
     finding, failure = witness.finding, witness.failure
-    lines = [f"{finding.rule} in {finding.function or finding.path}: {finding.message}.", ""]
+    lines = [f"{finding.rule} in {_function_of(finding) or finding.path}: {finding.message}.", ""]
     lines += [*(failure.details or [failure.text]), "", _HEADER]
     doc = "\n".join(
         part for line in lines for part in textwrap.wrap(line, 100, subsequent_indent="    ") or [""]
@@ -65,12 +64,20 @@ def written_test(context: Context, test: Test, pair: Pair, witness: Witness, rec
         if path.endswith("conftest.py") and Path(test.path).is_relative_to(Path(path).parent)
         and not (context.settings.audit_write_tests or Path()).is_relative_to(Path(path).parent)
     )[::-1]  # fmt: skip
-    trees = [(finder.loaded[test.source].name, test.source, tree)]
+    trees = [(context.package.modules[test.source], test.source, tree)]
     trees += [
-        (finder.loaded[p].name, p, context.sites.trees[p]) for p in dict.fromkeys(paths) if p != test.source
+        (context.package.modules[p], p, context.sites.trees[p])
+        for p in dict.fromkeys(paths)
+        if p != test.source
     ]
     body = module_for(trees, test.function, test.owner, writer.helpers())
     return '"""' + doc.replace("\\", "\\\\").replace('"""', '\\"\\"\\"') + f'\n"""\n\n{body}'
+
+
+def _function_of(finding: Finding) -> str:
+    frames = (frame for stack in finding.stacks for frame in stack.frames)
+    here = (frame.message for frame in frames if (frame.path, frame.line) == (finding.path, finding.line))
+    return finding.function or next(here, "")
 
 
 def _statements(source: str) -> list[ast.stmt]:

@@ -189,9 +189,9 @@ class Oracle:
         differences = [
             path for order in orders for path in self._differences(observed, self._samples[order][0])[:1]
         ]
+        differing = list(dict.fromkeys(str(path[0]) for path in differences))
         differences += self._nearest(observed, orders)
         tasks = sorted(observed.tasks.values())
-        differing = list(dict.fromkeys(str(path[0]) for path in differences))
         labels = tasks if len(tasks) <= 3 else [label for label in tasks if label in differing][:4]
         labels += [label for label in differing if label not in tasks][:_LATER_SHOWN]
         details = [

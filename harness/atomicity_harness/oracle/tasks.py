@@ -9,7 +9,7 @@ import ast
 import functools
 import threading
 import types
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Container
 from typing import Any
 
@@ -33,6 +33,7 @@ class TaskResults:
         self._tasks: set[object] = set()
         self._interrupted: list[types.CodeType | None] = []
         self._running = 0
+        self._names: Counter[str] = Counter()
         scheduler.wrap_body = self._wrap
 
     def _wrap(self, task: Task, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -61,17 +62,20 @@ class TaskResults:
         if scheduler.control.plan.serial:
             scheduler.point(task, None, None, BEGIN)
         observations.task_began(key, key)
+        # Each executor counts its jobs from one.
+        self._names[task.name] += 1
+        name = task.name if self._names[task.name] == 1 else f"{task.name} (#{self._names[task.name]})"
         slices = dispatcher.slices
         self._running += 1
         try:
             result = function(*arguments, **keywords)
             try:
-                observations.returned(key, task.name, result, self._is_made_by_a_task(result))
+                observations.returned(key, name, result, self._is_made_by_a_task(result))
             except Exception:  # another thread changes it as we look
                 observations.observed.is_comparable = False
             return result
         except BaseException as error:
-            observations.raised(key, task.name, error)
+            observations.raised(key, name, error)
             hide_frame(error)
             raise
         finally:

@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import datetime
 import decimal
-import dis
 import enum
 import fractions
 import functools
+import linecache
 import pathlib
 import re
 import types
@@ -36,9 +36,12 @@ _PRINTABLE = (
 _NAMED = (types.FunctionType, types.BuiltinFunctionType, types.MethodType, types.ModuleType)
 _SEQUENCES: tuple[Any, ...] = (list, tuple, deque)
 _SETS: tuple[Any, ...] = (set, frozenset)
-_CHANGING = frozenset(name for name, operation in BY_NAME.items() if operation.writes)
-_STORES = frozenset({"STORE_ATTR", "DELETE_ATTR", "STORE_SUBSCR", "DELETE_SUBSCR"})
-_INITIALIZERS = frozenset({"__init__", "__new__", "__post_init__", "__setstate__", "__init_subclass__"})
+_CHANGING = "|".join(name for name, operation in BY_NAME.items() if operation.writes)
+_CHANGE = re.compile(
+    rf"\bdel self\b|\bself\.[\w.]+(?:\[.*\])? *(?:[-+*/|&^]|//)?=(?!=)"
+    rf"|\bself\.[\w.]+(?:\[.*\])?\.(?:{_CHANGING})\("
+)
+_PROTOCOLS = frozenset("__call__ __enter__ __exit__ __setitem__ __delitem__ __iadd__ __next__".split())
 
 
 def describe(
@@ -152,8 +155,13 @@ def identity_matters(value: object) -> bool:
     if not info.has_identity:
         return False
     parts = [part for _, part in fields_of(value)]
-    is_stateful = any(info_of(part).synchronizes or _is_empty(part) for part in parts)
-    return not parts or is_stateful or _has_mutators(cls)
+    methods = list(_public_methods(cls))
+    if not parts or any(info_of(part).synchronizes for part in parts):
+        return True
+    # Without methods it is a mere holder, whose users change it themselves.
+    return (
+        any(_changes_itself(method.__code__) for method in methods) if methods else any(map(_is_empty, parts))
+    )
 
 
 def _is_empty(value: object) -> bool:
@@ -161,23 +169,20 @@ def _is_empty(value: object) -> bool:
     return kind is not None and not kind.base.__len__(value)
 
 
-def _has_mutators(cls: type) -> bool:
-    return any(_changes_state(method.__code__) for method in _methods(cls))
-
-
-def _methods(cls: type) -> Iterator[types.FunctionType]:
+def _public_methods(cls: type) -> Iterator[types.FunctionType]:
     for base in type_mro(cls):
         for name, member in type_namespace(base).items():
             function = member.fset if type(member) is property else member
-            if type(function) is types.FunctionType and name not in _INITIALIZERS:
+            if type(function) is types.FunctionType and (name in _PROTOCOLS or not name.startswith("_")):
                 yield function
 
 
 @functools.cache
-def _changes_state(code: types.CodeType) -> bool:
-    return not _CHANGING.isdisjoint(code.co_names) or any(
-        instruction.opname in _STORES for instruction in dis.get_instructions(code)
-    )
+def _changes_itself(code: types.CodeType) -> bool:
+    """By its source, since its instructions are full of probes."""
+    last = max((line or 0 for _, _, line in code.co_lines()), default=0)
+    text = "".join(linecache.getlines(code.co_filename)[code.co_firstlineno - 1 : last])
+    return not text or _CHANGE.search(text) is not None
 
 
 def own_repr(value: object) -> Callable[[Any], str] | None:

@@ -9,7 +9,6 @@ from typing import Any
 
 import pytest
 
-from atomicity.instrument.loader import finder
 from atomicity_harness.audit.calls import Test
 from atomicity_harness.audit.recording import literal
 from pytest_atomicity.exploring.execution import leave_the_terminal
@@ -53,7 +52,7 @@ def described(item: pytest.Item, seconds: float = 0.0) -> Test | None:
     if not isinstance(item, pytest.Function) or getattr(item.function, "is_hypothesis_test", False):
         return None
     code = getattr(inspect.unwrap(item.function), "__code__", None)
-    if code is None or code.co_filename not in finder.loaded:
+    if code is None or not os.path.isfile(code.co_filename):
         return None
     given = getattr(getattr(item, "callspec", None), "params", {})
     values = {name: text for name, value in given.items() if (text := literal(value)) is not None}

@@ -75,7 +75,13 @@ class Price:
 
 class Parsed:
     def __init__(self):
-        self.tree = ("field", 1)
+        self.tree, self.options = ("field", 1), {}
+
+    def search(self):
+        return self._compiled()
+
+    def _compiled(self):
+        self._code = 1
 
 
 class Registry(Parsed):
