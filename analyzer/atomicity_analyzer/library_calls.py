@@ -1,6 +1,7 @@
 """What one file alone can tell of a call: the library function that it is, or the definitions it may run."""
 
 import functools
+import re
 
 from atomicity_analyzer.facts import Event, Function, Op
 from atomicity_analyzer.refs import last_name
@@ -10,6 +11,7 @@ _EXCLUDING = {key for key, kind in CALLS.items() if kind is Call.EXCLUDES}
 # Of these modules only functions are meant. The others' names are methods, of objects of unknown origin.
 _WITHOUT_METHODS = ("os", "fcntl", "msvcrt")
 _DEEPEST = 4
+_TRANSACTION = re.compile(r"""=['"](?:BEGIN|START TRANSACTION|LOCK TABLE|.*\bFOR UPDATE)\b""", re.IGNORECASE)
 
 
 def _package(function: Function, event: Event) -> tuple[str, str]:
@@ -36,6 +38,8 @@ def definitions(function: Function, event: Event) -> list[Function]:
     """The functions of this file that a call or a `with` statement may run, going by their names."""
     if event.op is Op.ENTER:
         return function.module.named("__enter__")
+    if len(event.ref) == 1 and event.ref[0][0] == "d":
+        return list(filter(None, [function.module.functions.get(event.ref[0][2:])]))
     is_method = len(event.ref) > 1
     if is_method and _package(function, event)[0]:
         return []
@@ -49,6 +53,8 @@ def definitions(function: Function, event: Event) -> list[Function]:
 def may_exclude(function: Function, event: Event, depth: int = 0) -> bool:
     """Whether it can keep other tasks waiting by a database transaction, a file lock or a socket."""
     if event.op is Op.CALL:
+        if event.arguments and _TRANSACTION.match(event.arguments[0].ref[0]):
+            return True
         package, name = _package(function, event)
         imported = {e.ref[0][2:].partition(".")[0] for e in function.module.body.events if e.op is Op.IMPORT}
         modules = {package} if package and len(event.ref) < 3 else imported.difference(_WITHOUT_METHODS)

@@ -1,6 +1,5 @@
 """A whole project, linked and summarized, and kept so as its files are edited."""
 
-import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -14,7 +13,6 @@ from atomicity_analyzer.linking.library import CALLED_UNDER_LOCK
 from atomicity_analyzer.linking.objects import Body, Lock, Variable
 from atomicity_analyzer.linking.resolver import Resolver
 from atomicity_analyzer.patching import patch
-from atomicity_analyzer.regions import Region, find_regions
 from atomicity_analyzer.sharing.declarations import Declarations
 from atomicity_analyzer.sharing.model import Sharing
 from atomicity_analyzer.sharing.ownership import Ownership
@@ -25,7 +23,7 @@ _Result = TypeVar("_Result")
 
 
 class Project:
-    """What rules read. Bodies, summaries and regions survive an edit elsewhere, and sharing does not."""
+    """What rules read. Bodies and summaries survive an edit elsewhere, and sharing does not."""
 
     def __init__(
         self,
@@ -49,7 +47,6 @@ class Project:
     def _link(self) -> None:
         self.bodies: dict[Function, Body] = {}
         self.summaries: dict[Function, Summary] = {}
-        self.regions: dict[Function, list[Region]] = {}
         self._matches: dict[Hashable, dict[Function, tuple[Any, ...]]] = {}
         self.failures.clear()
         with room_to_recurse():
@@ -75,7 +72,6 @@ class Project:
             tables: tuple[dict[Function, Any], ...] = (
                 self.bodies,
                 self.summaries,
-                self.regions,
                 self.failures,
             )
             for table in (*tables, *self._matches.values()):
@@ -146,7 +142,6 @@ class Project:
                 summary = self.summaries[function]
                 for known in self._matches.values():
                     known.pop(function, None)
-                self.regions[function] = find_regions(function, self.bodies[function], summary.accesses)
                 if old is None or not summary.looks_like(old):
                     stale.update(caller for caller, _ in self.callers.of.get(function, ()))
 
@@ -161,9 +156,6 @@ class Project:
         callees = {f: [call.callee for call in self.bodies[f].calls if call.callee in seen] for f in affected}
         for group in components(callees):
             yield sorted(group, key=lambda function: (function.module.path, function.line, function.key))
-
-    def all_regions(self) -> Iterator[Region]:
-        return itertools.chain.from_iterable(map(self.regions.__getitem__, self.bodies))
 
     def matches(self, pattern: Callable[[Function, Summary], Iterable[_Result]]) -> Iterator[_Result]:
         """What a pattern finds in every function. It may look at nothing else, since its results are kept."""

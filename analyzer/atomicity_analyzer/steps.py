@@ -17,6 +17,8 @@ from atomicity_model.variables import UNSEEN, Sort, Value
 
 # The key of a step that is about the container as a whole.
 WHOLE = None
+# Writes that read too.
+_GIVE_THE_ITEM = (Op.SETDEFAULT, Op.REMOVE, Op.DISCARD)
 
 
 class Fate(enum.IntEnum):
@@ -106,6 +108,9 @@ class Step:
     def surely_meets(self, remote: Step) -> bool:
         return self.overlaps(remote)
 
+    def surely_precedes(self, other: Step) -> bool:
+        return True
+
     def is_composed_by_test(self, depth: int) -> bool:
         """Whether the function at that depth is a test, which calls the code that makes this step."""
         return False
@@ -132,7 +137,7 @@ class Step:
     @property
     def empties(self) -> bool:
         """Whether it takes away something that another step may need."""
-        if self.op is Op.STORE:
+        if self.op in (Op.STORE, Op.PUT):
             return self.new.is_none
         return self.op is Op.UNBIND or (self.op in REMOVALS and self.resizes)
 
@@ -141,6 +146,25 @@ class Step:
         """Whether it raises when its item is gone, or its variable is None."""
         keyed_move = self.op is Op.REORDER and self.key is not WHOLE
         return keyed_move or self.op in (Op.ITEM, Op.REMOVE, Op.PICK, Op.BASE, Op.UNBIND)
+
+    @cached_property
+    def is_dereferenced(self) -> bool:
+        """Whether what it reads is used as an object, with no test of its own for None."""
+        if self.op not in (Op.LOAD, Op.ITEM, Op.GET):
+            return self.op is Op.BASE
+        for flow, (function, event) in zip(outcome(self.chain[-3:]), self.chain[-3:], strict=True):
+            size = len(event.ref) + (event.op not in (Op.LOAD, Op.BASE))
+            for use in (
+                function.events[event.index + 1 :] if flow.seeds.get(event.index) is Level.COPIED else ()
+            ):
+                is_its = len(use.ref) == size + (use.op in (Op.LOAD, Op.BASE, Op.CALL, Op.STORE))
+                if event.index in use.base and is_its and use.ref[: len(event.ref)] == event.ref:
+                    return not flow.decisions
+        return False
+
+    def fails_after(self, remote: Step) -> bool:
+        """Whether it raises on finding what `remote` has left."""
+        return remote.empties and (self.is_dereferenced if remote.stores else self.is_strict)
 
     @cached_property
     def locks(self) -> frozenset[Hashable]:
@@ -179,20 +203,29 @@ class Step:
     def find_regions(self) -> list[Region]:
         """The earlier reads of the variable on which this step depends, the nearest first.
 
-        Looking stops at the task's own store, where an earlier region ended. It stops too once a read
-        shares a lock with this step: that one checked again, so older ones were only hints.
+        The task's own store ends what earlier checks vouched for. So does a read that shares a lock with
+        this step: that one checked again, so older ones were only hints.
         """
         regions: list[Region] = []
         seen: set[object] = set()
+        is_overwritten = False
         for first in self.earlier():
-            if first.stores and first.is_at(self):
-                break
-            if first.writes or not first.overlaps(self) or (first.origin.event, first.op) in seen:
+            if first.stores and first.is_at(self) and first.surely_precedes(self):
+                if regions or first.origin == self.origin:
+                    break
+                is_overwritten = True
+            if (
+                (first.writes and first.op not in _GIVE_THE_ITEM)
+                or not first.overlaps(self)
+                or (first.chain, first.op) in seen
+            ):
                 continue
             region = Region.between(first, self)
-            if region is None or not region.is_dependent:
+            if region is None or not (
+                region.is_update if first.writes or is_overwritten else region.is_dependent
+            ):
                 continue
-            seen.add((first.origin.event, first.op))
+            seen.add((first.chain, first.op))
             if not any(nearer.locks - region.locks and _checks_again(nearer, region) for nearer in regions):
                 regions.append(region)
         return regions
@@ -295,6 +328,13 @@ class Region:
         if first.is_sampled:  # a later repeat of it, under the same hold, may have gone unrecorded
             return last.locks if first.locks else frozenset()
         return frozenset(lock for hold, lock in first.holds.items() if hold in last.holds)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether passing the check all but ensures the last step: it is in no further branch."""
+        first, *callees = (site.event.context.guards for site in self.last.chain[self.link.guard_depth :])
+        later = [guard for guard in first if self.guard and guard.decision > self.guard.decision]
+        return all(guard.kind in ("raised", "left") for guards in (later, *callees) for guard in guards)
 
     @property
     def is_split(self) -> bool:

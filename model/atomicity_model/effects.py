@@ -200,7 +200,10 @@ CALLS = {
         object="debug info warn warning error exception critical log",
     ),
     **_calls(
-        Call.CLOCK, time="time time_ns monotonic monotonic_ns perf_counter", datetime="now utcnow today"
+        Call.CLOCK,
+        time="time time_ns monotonic monotonic_ns perf_counter",
+        timeit="default_timer",
+        datetime="now utcnow today",
     ),
     **_calls(
         Call.UNIQUE,

@@ -57,7 +57,9 @@ class Flow:
     @functools.cached_property
     def returned(self) -> Level:
         results = [event for event in self.routine.events if event.op in (Op.RETURN, Op.YIELD)]
-        levels = (self.level(event.deps, event.copies) for event in results)
+        levels = (
+            self.level(event.deps, event.copies) or Level(event.index in self.seeds) for event in results
+        )
         is_chosen = any(self.guard(event) and event.value != ("=None",) for event in results)
         return max(Level(is_chosen), *levels, Level.NONE)
 
@@ -119,6 +121,8 @@ def link(first: Chain, last: Chain, fails: bool = False, key_at: int | None = 0)
         tests.append(routine.events[guard.decision].test)
     elif start.reaches(end) and any(inner.raises for inner in flows[1:]) and not start.catches():
         guard = Guard(start.index, False, "raised")
+    elif fails and start.reaches(end) and (left := _left_on_failure(routine, start, end)) is not None:
+        guard, found = Guard(left, True, "left"), True
     outer = [flow]
     for position in range(depth + 1, len(last)):
         callee, event = last[position]
@@ -142,6 +146,18 @@ def outcome(chain: Chain, fails: bool = False) -> list[Flow]:
         flows.append(flow_from(routine, event, level, fails))
         level, fails = flows[-1].returned, (fails and not flows[-1].decisions) or flows[-1].raises
     return flows[::-1]
+
+
+def _left_on_failure(routine: Routine, lookup: Event, removal: Event) -> int | None:
+    """The `try` whose handler leaves the function if a lookup fails, so that a later removal relies on it."""
+    if removal.op is not Op.REMOVE and removal.ref[-1:] not in (("pop",), ("remove",)):
+        return None
+    tried = {Guard(attempt.number, False, "handler") for attempt in lookup.context.attempts}
+    between = routine.events[lookup.index : removal.index]
+    exits = (
+        e.context.guards[-1] for e in between if e.op in (Op.RETURN, Op.RAISE, Op.JUMP) and e.context.guards
+    )
+    return next((guard.decision for guard in exits if guard in tried), None)
 
 
 def _chooser(flow: Flow, store: Event) -> Guard | None:

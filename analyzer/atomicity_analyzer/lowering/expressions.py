@@ -357,6 +357,8 @@ class Expressions(Recorder):
             return Value(UNKNOWN, deps | self.operate(FUNCTIONS[name], node, first, deps - first.deps))
         if name == "type" and len(values) == 1:
             return Value((*first.ref, "__class__"), deps)
+        if name == "bool":
+            return Value(UNKNOWN, deps, test=first.formula)
         if name == "vars":
             return Value((*first.ref, "__dict__"), deps)
         if name in _OPERATORS:

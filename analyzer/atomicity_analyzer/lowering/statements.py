@@ -306,7 +306,8 @@ class Statements(Expressions):
         if isinstance(pattern, ast.MatchSingleton):
             tests.append(("==", subject.formula, ("ref", (f"={pattern.value}",))))
         elif isinstance(pattern, ast.MatchValue):
-            tests.append(("==", subject.formula, self.evaluate(pattern.value).formula))
+            is_literal = isinstance(pattern.value, ast.Constant)
+            tests.append(("==", subject.formula, self.evaluate(pattern.value).formula if is_literal else ()))
         parts = [part for part in ast.iter_child_nodes(pattern) if isinstance(part, ast.pattern)]
         fields = (
             dict(zip(pattern.kwd_patterns, pattern.kwd_attrs, strict=True))

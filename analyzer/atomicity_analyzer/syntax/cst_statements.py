@@ -194,10 +194,9 @@ class StatementReader(ExpressionReader):
         self.take(":")
         for case in node.cases:
             self.take("case")
-            captures: list[ast.pattern] = [ast.MatchAs(None, name) for name in _captures(case.pattern)]
             self.skip_pattern()
             guard = self.optional(case.guard)
-            cases.append(ast.match_case(ast.MatchSequence(captures), guard, self._suite(case)))
+            cases.append(ast.match_case(_pattern(case.pattern), guard, self._suite(case)))
         return ast.Match(subject, cases)
 
     def FunctionDef(self, node: cst.FunctionDef) -> ast.stmt:
@@ -221,8 +220,8 @@ class StatementReader(ExpressionReader):
         return ast.ClassDef(name, bases, keywords, self._suite(node), [])
 
 
-def _captures(pattern: cst.CSTNode) -> list[str]:
-    """The names that a pattern binds, which is all that the analysis wants of it."""
-    name = getattr(pattern, "name", None) or getattr(pattern, "rest", None)
-    inner = [found for child in pattern.children for found in _captures(child)]
-    return [*inner, name.value] if isinstance(name, cst.Name) else inner
+def _pattern(pattern: cst.CSTNode) -> ast.pattern:
+    """Without its places, which the analysis does not want. Every supported interpreter reads patterns."""
+    [statement] = ast.parse(f"match _:\n case ({cst.Module([]).code_for_node(pattern)}): pass").body
+    assert isinstance(statement, ast.Match)
+    return statement.cases[0].pattern

@@ -23,12 +23,8 @@ def all_rules() -> dict[str, Rule]:
 def explanation(harm: Harm) -> tuple[str, Words]:
     """The rule that explains what the judge found, and its words for that."""
     rule = next(rule for rule in all_rules().values() if harm.consequence in rule.explains)
-    words, region = rule.explains[harm.consequence], harm.region
-    if (
-        rule.name in ("lost-update", "check-then-act")
-        and region.is_split
-        and region.last.locks & harm.remote.locks
-    ):
+    words = rule.explains[harm.consequence]
+    if harm.is_split:
         message = f"the lock is released midway, so {words.message}"
         return "split-critical-section", words._replace(
             message=message, advice="check again under the second hold"

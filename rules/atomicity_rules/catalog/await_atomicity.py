@@ -6,11 +6,14 @@ from typing import TYPE_CHECKING
 from atomicity_analyzer.facts import Class, Event, Op
 from atomicity_analyzer.linking.objects import Access, Lock, Site
 from atomicity_analyzer.refs import Ref, is_stable
-from atomicity_analyzer.regions import Region
 from atomicity_analyzer.sharing.roles import Reason
+from atomicity_analyzer.steps import Region
 from atomicity_report.model import Finding, Fix
+from atomicity_rules.catalog.check_then_act import CheckThenAct
+from atomicity_rules.catalog.lost_update import LostUpdate
+from atomicity_rules.harm.answers import Answer, Harm
 from atomicity_rules.rule import Rule
-from atomicity_rules.source import hazards, races, wording
+from atomicity_rules.source import races, wording
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
@@ -48,47 +51,54 @@ class AwaitAtomicity(Rule):
     family = "atomicity"
 
     def check(self, project: Project) -> Iterator[Finding]:
-        for function, regions in project.regions.items():
-            for region in regions if function.is_async else ():
-                read, act, _ = region
-                pause = _pause_in(project, region)
-                if pause is None or races.is_protected(project, act, region.holds):
-                    continue
-                hazard = hazards.hazard_of(project, region)
-                if hazard is None or not (is_stable(act.place) or act.holder == ()):
-                    continue
-                if project.declarations.says("single-threaded", act.variable, function):
-                    continue
-                if not any(races.remotes(project, act, hazard.undone_by)):
-                    continue
-                reason = _evidence(project, act)
-                matters = hazard.weight > hazards.POSSIBLE or act.op is Op.STORE
-                lines = wording.span(read, act)
-                yield wording.finding(
-                    self,
-                    read.chain[0],
-                    hazard.harm.format(read.variable).replace("thread", "task") + ", because of an `await`",
-                    variable=read.variable,
-                    label=wording.did(read, "checked" if region.guard else "read"),
-                    severity="warning" if reason and matters else "note",
-                    region=lines,
-                    related=[
-                        wording.place(Site(function, pause), "other tasks run here"),
-                        wording.place(act.chain[0], wording.did(act, hazard.verb)),
-                    ],
-                    reason=reason,
-                    fix=Fix(f"hold an `asyncio.Lock` over {wording.lines(*lines)}, or look again afterwards"),
-                )
+        for function in project.bodies:
+            is_suspended = function.is_async and any(event.op is Op.AWAIT for event in function.events)
+            for step in races.steps_of(project).of(function) if is_suspended else ():
+                for harm in races.harms_of(step) if step.regions else ():
+                    if finding := self._report(project, harm):
+                        yield finding
+                        break
+
+    def _report(self, project: Project, harm: Harm) -> Finding | None:
+        region, function = harm.region, harm.region.function
+        read, act = races.access_of(region.first), races.access_of(region.last)
+        words = LostUpdate.explains.get(harm.consequence) or CheckThenAct.explains.get(harm.consequence)
+        pause = _pause_in(region)
+        if words is None or pause is None or region.locks or function.expects_lock:
+            return None
+        if not (is_stable(act.place) or act.holder == ()):
+            return None
+        if project.declarations.says("single-threaded", act.variable, function):
+            return None
+        reason = _evidence(project, act)
+        matters = harm.answer > Answer.POSSIBLE or act.op is Op.STORE
+        lines = wording.span(read, act)
+        return wording.finding(
+            self,
+            read.chain[0],
+            words._replace(message=words.message.replace("thread", "task")).about(harm)
+            + ", because of an `await`",
+            variable=read.variable,
+            label=wording.did(read, words.first),
+            severity="warning" if reason and matters else "note",
+            region=lines,
+            related=[
+                wording.place(Site(function, pause), "other tasks run here"),
+                wording.place(act.chain[0], wording.did(act, words.last)),
+            ],
+            reason=reason,
+            fix=Fix(f"hold an `asyncio.Lock` over {wording.lines(*lines)}, or look again afterwards"),
+        )
 
 
-def _pause_in(project: Project, region: Region) -> Event | None:
+def _pause_in(region: Region) -> Event | None:
     """An await between the two ends, after which nothing checks again."""
-    read, act, _ = region
-    start = read.event.index + (2 if len(read.chain) > 1 else 1)
-    for event in reversed(region.function.events[start : act.event.index]):
-        if event.op is Op.AWAIT and read.event.reaches(event) and event.reaches(act.event):
-            others = (r for r in project.regions[region.function] if r.act is act and r.guard)
-            return None if any(other.read.event.index > event.index for other in others) else event
+    opening, closing = region.opening, region.closing
+    start = opening.index + (2 if len(region.first.chain) > 1 else 1)
+    for event in reversed(region.function.events[start : closing.index]):
+        if event.op is Op.AWAIT and opening.reaches(event) and event.reaches(closing):
+            checks = (other for other in region.last.regions if other.guard)
+            return None if any(other.opening.index > event.index for other in checks) else event
     return None
 
 

@@ -46,8 +46,9 @@ class CheckThenAct(Rule):
     error instead of checking.
 
     ## Limits
-    Filling a cache twice with equal values is harmless, and is at most a note. So is a check that is
-    repeated under the lock. Source cannot tell whether a function from another package returns
+    Filling a cache twice with values that nothing changes is harmless, and is at most a note; in a run, an
+    entry that could be changed later gets a warning. A check that is repeated under the lock is harmless.
+    Source cannot tell whether a function from another package returns
     something whose identity matters.
     """
 
@@ -134,9 +135,7 @@ class CheckThenAct(Rule):
     }
 
     def check(self, project: Project) -> Iterator[Finding]:
-        for race in races.races(project):
-            if race.hazard.kind == "check" and not race.is_split:
-                yield races.report(self, project, race, race.hazard.harm.format(race.region.read.variable))
+        yield from races.findings(self, project)
         for syncs in project.derived(syncs_by_variable).values():
             for take in syncs:
                 if (check := _emptiness_check(take)) and (reason := _several_consumers(project, take)):

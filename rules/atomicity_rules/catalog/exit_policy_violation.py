@@ -64,7 +64,7 @@ class ExitPolicyViolation(Rule):
 
         flowing = [use for use in later if first.is_returned and depends_on(function, use.event, first.event)]
         if first.color.inferred and not any(
-            race.severity != "note" and race.region.read.event is first.event for race in races.races(project)
+            race.severity != "note" and race.first.event is first.event for race in races.races(project)
         ):
             return
         second, name = (flowing or later)[0], first.color.name

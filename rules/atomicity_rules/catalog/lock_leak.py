@@ -63,6 +63,7 @@ class LockLeak(Rule):
             data = self._file.read(size)
 
     ## Limits
+    A run also reports a semaphore's permit that a task did not give back because an exception ended it.
     A leak needs a step that can really raise: arithmetic, logging and the clock cannot. A function that never
     releases the lock is taken to hand it to its caller. An ordinary generator that
     yields inside `with lock:` keeps the lock until it is resumed or closed, and gets a note. `--fix`

@@ -67,6 +67,4 @@ class LostUpdate(Rule):
     }
 
     def check(self, project: Project) -> Iterator[Finding]:
-        for race in races.races(project):
-            if race.hazard.kind == "update" and not race.is_split:
-                yield races.report(self, project, race, race.hazard.harm.format(race.region.read.variable))
+        return races.findings(self, project)

@@ -5,15 +5,13 @@ from typing import TYPE_CHECKING
 
 from atomicity_analyzer.facts import DEEP_COPY, Function, Op
 from atomicity_analyzer.linking.objects import Access, Object, Site
-from atomicity_analyzer.operations import REMOVALS
 from atomicity_analyzer.refs import DETACHED, last_name
-from atomicity_analyzer.sharing.roles import Reason
 from atomicity_analyzer.summaries import Summary
 from atomicity_report.model import Edit, Finding, Fix
 from atomicity_rules.harm.answers import Consequence, Words
 from atomicity_rules.repairs import advice
 from atomicity_rules.rule import Rule
-from atomicity_rules.source import hazards, races, wording
+from atomicity_rules.source import races, wording
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
@@ -66,14 +64,8 @@ class MutationDuringIteration(Rule):
     }
 
     def check(self, project: Project) -> Iterator[Finding]:
-        for loop in project.matches(hazards.loops):
-            if loop.catches("RuntimeError") or races.is_keyed_by_thread(loop.function, loop):
-                continue
-            if not races.is_protected(project, loop, loop.holds):
-                accesses = project.sharing.accesses.get(loop.variable, ())
-                resizers = (other for other in accesses if hazards.disturbs(project, other, loop))
-                if conflict := project.sharing.conflict(loop, frozenset(), resizers):
-                    yield self._report(project, loop, *conflict)
+        for race, words in races.explained_by(self, project):
+            yield races.report(self, project, race, words, self._copy(project, race.first))
         for site in project.matches(_loops_over_modules):
             function, event = site
             if project.resolver.objects(function, event.ref) == (Object("external", "sys.modules"),):
@@ -87,30 +79,6 @@ class MutationDuringIteration(Rule):
                         notes=["shared: `sys.modules` is one for the whole process"],
                         fix=Fix(_COPY, _listed(project, site)),
                     )
-
-    def _report(self, project: Project, loop: Access, remote: Access, reason: Reason) -> Finding:
-        # A table that only ever grows is most often a registry, filled while the program starts.
-        same = (a for a in project.sharing.accesses[loop.variable] if len(a.inner) == len(loop.inner))
-        churns = any(a.op in (Op.REMOVE, Op.DISCARD) and project.sharing.roles(a) for a in same)
-        is_doubtful = (
-            loop.kind == "list"
-            or reason.kind in ("owner", "promised")
-            or not (churns or remote.function.is_public and _takes_data(remote))
-        )
-        harm = "skips items" if loop.kind == "list" else "raises RuntimeError"
-        verb = "removes from" if remote.op in REMOVALS else "changes"
-        return wording.finding(
-            self,
-            loop.origin,
-            f"this loop {harm} if another thread changes `{loop.variable}` while it runs",
-            variable=loop.variable,
-            label="iterated here, holding no lock",
-            severity=races.severity(hazards.LIKELY if is_doubtful else hazards.CERTAIN, reason),
-            region=wording.span(loop),
-            related=[wording.place(remote.origin, f"{remote.function.name}() {verb} it here")],
-            reason=reason,
-            fix=self._copy(project, loop),
-        )
 
     def _copy(self, project: Project, loop: Access) -> Fix:
         event, function = loop.event, loop.function
@@ -143,9 +111,3 @@ def _loops_over_modules(function: Function, summary: Summary) -> Iterator[Site]:
         if event.op is Op.ITERATE and last_name(event.ref) == "modules" and event.key != DEEP_COPY:
             if DETACHED not in event.ref and not event.catches("RuntimeError"):
                 yield Site(function, event)
-
-
-def _takes_data(write: Access) -> bool:
-    name = write.function.name
-    is_whole = not write.inner and write.variable.name.isidentifier()
-    return is_whole and any(index < 0 for index in write.deps) and not name.startswith("register")

@@ -3,9 +3,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from atomicity_analyzer.facts import Op
-from atomicity_analyzer.refs import COMPUTED
 from atomicity_report.model import Finding, Fix
+from atomicity_rules.catalog.check_then_act import CheckThenAct
+from atomicity_rules.catalog.lost_update import LostUpdate
 from atomicity_rules.harm.answers import Consequence, Words
 from atomicity_rules.rule import Rule
 from atomicity_rules.source import colors, races, wording
@@ -47,53 +47,20 @@ class SplitCriticalSection(Rule):
             "read back",
             "read it back while the lock is still held",
             locks=False,
+            at_last=True,
         ),
     }
 
     def check(self, project: Project) -> Iterator[Finding]:
         yield from colors.split_sections(self, project)
-        yield from self._read_back(project)
-        for race in races.races(project):
-            if race.is_split:
-                read, act, _ = race.region
-                lock = next(hold for hold in read.holds if hold.lock in {other.lock for other in act.holds})
-                harm = race.hazard.harm.format(read.variable)
-                lines = wording.lines(*wording.span(read, act))
-                fix = Fix(f"keep one hold of `{lock.spelling}` over {lines}, or check again under the second")
-                yield races.report(
-                    self, project, race, f"`{lock.spelling}` is released midway, so {harm}", fix
+        yield from races.findings(self, project)
+        for rule in (LostUpdate(), CheckThenAct()):
+            for race, words in races.explained_by(rule, project, is_split=True):
+                first, last = race.first, races.access_of(race.harm.region.last)
+                lock = next(hold for hold in first.holds if hold.lock in race.harm.region.last.locks).spelling
+                lines = wording.lines(*wording.span(first, last))
+                fix = Fix(f"keep one hold of `{lock}` over {lines}, or check again under the second")
+                message = (
+                    f"`{lock}` is released midway, so ".replace("{", "{{").replace("}", "}}") + words.message
                 )
-
-    def _read_back(self, project: Project) -> Iterator[Finding]:
-        """A counter is advanced under the lock, and its new value is fetched once the lock is gone."""
-        for region in project.all_regions():
-            _, write, guard = region
-            if guard or not region.holds or write.op is not Op.STORE or write.event.value != COMPUTED:
-                continue
-            if write.event.context.guards:
-                # A value that is worked out once, on demand, is the same for all.
-                continue
-            function = write.function
-            returned = {index for event in function.events if event.op is Op.RETURN for index in event.copies}
-            for read in project.bodies[function].accesses:
-                if (
-                    read.event.index not in returned
-                    or read.place != write.place
-                    or write.deps - {region.read.event.index}
-                ):
-                    continue
-                if write.event.reaches(read.event) and not set(read.holds) & set(region.holds):
-                    if project.callers.locks(function) or not (roles := project.sharing.roles(read)):
-                        continue
-                    lock = region.holds[0].spelling
-                    yield wording.finding(
-                        self,
-                        read.origin,
-                        f"`{lock}` is released midway, so two threads can return the same `{read.variable}`",
-                        variable=read.variable,
-                        label=f"read back here, {wording.holding(read.holds)}",
-                        region=wording.span(write, read),
-                        related=[wording.place(write.origin, f"advanced here, holding `{lock}`")],
-                        reason=roles[0].reason,
-                        fix=Fix(f"return it while `{lock}` is still held"),
-                    )
+                yield races.report(self, project, race, words._replace(message=message), fix)

@@ -48,9 +48,7 @@ class UncoloredShared(Rule):
     def check(self, project: Project) -> Iterator[Finding]:
         palette = colors.sections(project).palette
         racy = {
-            race.region.read.variable[:2]: race.reason
-            for race in races.races(project)
-            if race.severity != "note"
+            race.first.variable[:2]: race.reason for race in races.races(project) if race.severity != "note"
         }
         for module, groups in palette.groups.items():
             for group in groups:

@@ -1,27 +1,23 @@
 from __future__ import annotations
 
-import functools
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from atomicity_analyzer.facts import MODULE_BODY, Op
+from atomicity_analyzer.facts import MODULE_BODY, Function, Op
 from atomicity_analyzer.linking.library import LOCKS
 from atomicity_analyzer.linking.objects import Access, Lock, Site
 from atomicity_analyzer.operations import INSERTIONS
-from atomicity_analyzer.regions import is_drain
 from atomicity_analyzer.sharing import conventions
 from atomicity_analyzer.sharing.roles import Reason
+from atomicity_analyzer.summaries import Summary
 from atomicity_report.model import Finding, Fix, Place
+from atomicity_rules.harm.answers import Answer, Consequence, Harm
 from atomicity_rules.repairs import advice
 from atomicity_rules.rule import Rule
-from atomicity_rules.source import hazards, races, wording
+from atomicity_rules.source import races, wording
 
 if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
-
-# More steps of one kind, on one variable and under one lock, would only find the same intruders.
-_MAX_ALIKE = 12
 
 
 class UnguardedAccess(Rule):
@@ -62,17 +58,21 @@ class UnguardedAccess(Rule):
     def check(self, project: Project) -> Iterator[Finding]:
         yield from self._declared(project)
         yield from self._promised(project)
-        tried: Counter[object] = Counter()
-        for locked, matches, doing in _locked_work(project):
-            held = project.callers.locks(locked[0].function) | {
-                h.lock for h in locked[0].holds if h in locked[-1].holds
-            }
-            tried[work := (locked[0].variable, held, doing)] += 1
-            for write in project.sharing.accesses[locked[0].variable] if tried[work] <= _MAX_ALIKE else ():
-                is_outside = write.writes and not held & project.sharing.locks(write)
-                if is_outside and matches(write) and not _is_excused(project, write, held):
-                    if conflict := project.sharing.conflict(locked[0], held, [write]):
-                        yield self._intrusion(project, write, locked[0], held, doing, conflict.reason)
+        for harm in races.shared_harms(project):
+            doing = _relying(project, harm)
+            locked, write = races.access_of(harm.region.first), races.access_of(harm.remote)
+            held = frozenset(lock for lock in harm.region.locks if isinstance(lock, Lock))
+            if (
+                doing
+                and held
+                and write.writes
+                and not write.chain[1:]
+                and not held & project.sharing.locks(write)
+            ):
+                if not _is_excused(project, write, held) and (
+                    conflict := project.sharing.conflict(locked, held, [write])
+                ):
+                    yield self._intrusion(project, write, locked, held, doing, conflict.reason)
         yield from self._stale_fills(project)
 
     def _declared(self, project: Project) -> Iterator[Finding]:
@@ -145,21 +145,21 @@ class UnguardedAccess(Rule):
 
     def _stale_fills(self, project: Project) -> Iterator[Finding]:
         """A memo is emptied under a lock when its source changes, and filled without that lock."""
-        for read, fill, guard in project.all_regions():
-            if not guard or fill.op is not Op.PUT or read.key != fill.key or fill.holds or fill.chain[1:]:
-                continue
+        for fill in project.matches(_unlocked_fills):
             for clear in project.sharing.accesses.get(fill.variable, ()):
                 held = project.sharing.locks(clear) if clear.op is Op.CLEAR else frozenset()
                 if not held or _is_excused(project, fill, held) or not _invalidates(project, clear):
                     continue
-                if conflict := project.sharing.conflict(clear, held, [fill]):
+                step = next(step for step in races.steps_of(project).of(fill.function) if step.access is fill)
+                check = step.check if step.check and step.check.first.is_at(step) else None
+                if check and (conflict := project.sharing.conflict(clear, held, [fill])):
                     yield wording.finding(
                         self,
                         fill.origin,
                         f"a stale entry can be stored in `{fill.variable}` just after it is invalidated",
                         variable=fill.variable,
                         label="stored here, holding no lock",
-                        region=wording.span(read, fill),
+                        region=wording.span(races.access_of(check.first), fill),
                         related=[wording.place(clear.origin, f"invalidated here, {wording.holding(held)}")],
                         reason=conflict.reason,
                         fix=Fix("store it under the lock, and only if nothing was invalidated meanwhile"),
@@ -201,25 +201,27 @@ def _is_excused(project: Project, write: Access, held: frozenset[Lock]) -> bool:
     return write.function.expects_lock or any(lock.kind in ("opaque", "async-lock") for lock in locks)
 
 
-def _locked_work(project: Project) -> Iterator[tuple[tuple[Access, ...], Callable[[Access], bool], str]]:
-    """Steps that rely on a lock to keep a variable still: their accesses, what breaks them, and a verb."""
-    for region in project.all_regions():
-        read, act, _ = region
-        if not (region.holds or (project.sharing.roles(read) and project.callers.locks(region.function))):
-            continue
-        hazard = hazards.hazard_of(project, region)
-        if hazard is None or read.variable in project.declarations.guarded:
-            continue
-        if not races.is_protected(project, act, region.holds):
-            continue
-        if hazard.kind == "update" and (hazard.weight == hazards.CERTAIN or is_drain(read, act)):
-            yield (read, act), hazard.undone_by, "updates it"
-        elif act.op not in (Op.STORE, Op.PUT, Op.ADD) and act.kind not in LOCKS:
-            yield (read, act), hazard.undone_by, "checks and uses it"
-    for loop in project.matches(hazards.loops):
-        is_locked = any(hold.site.event.index < loop.event.index for hold in loop.holds)
-        if is_locked or (project.sharing.roles(loop) and project.callers.locks(loop.function)):
-            yield (loop,), functools.partial(hazards.disturbs, project, loop=loop), "iterates over it"
+def _relying(project: Project, harm: Harm) -> str:
+    """What a region does for which it needs its lock to keep the variable still, or ""."""
+    first, last = harm.region.first, harm.region.last
+    if first is last:
+        return "iterates over it"
+    if races.access_of(first).variable in project.declarations.guarded or races.access_of(last).kind in LOCKS:
+        return ""
+    if harm.consequence in (Consequence.REMOVED, Consequence.SET_TO_NONE, Consequence.EVICTED):
+        return "checks and uses it"
+    is_update = (
+        harm.answer is Answer.HARMFUL and (harm.region.is_update or last.is_update) and not first.writes
+    )
+    return "updates it" if is_update or harm.consequence is Consequence.DROPPED_ITEMS else ""
+
+
+def _unlocked_fills(function: Function, summary: Summary) -> Iterator[Access]:
+    return (
+        a
+        for a in summary.accesses
+        if a.op is Op.PUT and not (a.holds or a.chain[1:]) and a.event.context.guards
+    )
 
 
 def _invalidates(project: Project, clear: Access) -> bool:

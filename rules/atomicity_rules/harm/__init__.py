@@ -14,8 +14,9 @@ Each follows the dependences of the two steps to a consequence, or to a proof th
 
 from collections.abc import Iterator
 
+from atomicity_analyzer import usage
 from atomicity_analyzer.steps import Step
-from atomicity_rules.harm import half_done, read_back, stale, usage
+from atomicity_rules.harm import half_done, read_back, stale
 from atomicity_rules.harm.answers import Harm
 
 

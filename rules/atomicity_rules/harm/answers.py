@@ -70,6 +70,17 @@ class Harm(NamedTuple):
     # The step on a second variable that the message names.
     other: Step | None = None
 
+    @property
+    def is_split(self) -> bool:
+        """Whether the other task gets in between two critical sections, though it takes their lock."""
+        region = self.region
+        is_stale = not region.first.writes and region.first.variable == region.last.variable
+        return (
+            is_stale
+            and region.is_split
+            and (bool(region.last.locks & self.remote.locks) or not region.last.is_observed)
+        )
+
 
 class Words(NamedTuple):
     """How a rule explains a consequence."""
@@ -82,6 +93,11 @@ class Words(NamedTuple):
     # What to do instead of holding a lock; or, if not `locks`, rather than that.
     advice: str = ""
     locks: bool = True
+    # Whether the finding stands at the region's end.
+    at_last: bool = False
+
+    def about(self, harm: Harm) -> str:
+        return self.message.format(name=harm.region.first.name, other=(harm.other or harm.region.first).name)
 
 
 def if_sure(is_sure: bool, otherwise: Answer = Answer.LIKELY) -> Answer:

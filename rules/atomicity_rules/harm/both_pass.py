@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+from atomicity_analyzer import usage
 from atomicity_analyzer.facts import Op
-from atomicity_analyzer.operations import INSERTIONS, REMOVALS
+from atomicity_analyzer.operations import INSERTIONS, REMOVALS, key_of
 from atomicity_analyzer.refs import last_name
 from atomicity_analyzer.steps import WHOLE, Fate, Region, Step, is_blank
 from atomicity_model.effects import Call
-from atomicity_model.flow import Level
+from atomicity_model.flow import Level, flow_from
 from atomicity_model.variables import Sort
-from atomicity_rules.harm import usage
 from atomicity_rules.harm.answers import Answer, Consequence, Harm, if_sure
 
 _Finding = tuple[Answer, Consequence]
@@ -19,11 +19,45 @@ def is_twin(region: Region, remote: Step) -> bool:
     """Whether the other task makes the same check, or one of its own before it writes."""
     if region.starts_at(remote):
         return True
-    return remote.writes and any(
+    if not remote.writes:
+        return (
+            bool(region.guard)
+            and remote.is_observed
+            and remote.op is region.first.op
+            and _would_write(region, remote)
+        )
+    return any(
         region.starts_at(own.first)
         or (own.guard and remote.op is region.last.op and own.first.is_at(region.first))
         for own in remote.regions
     )
+
+
+def _would_write(region: Region, check: Step) -> bool:
+    """Whether source shows that a check elsewhere, which found the work done, guards the same write."""
+    function, event = check.origin
+    place = event.ref[:-1] if event.op is Op.CALL else event.ref
+    if (
+        region.first.key != check.key
+        or region.first.new.differs_from(check.new)
+        or not place
+        or region.link.orders
+    ):
+        return False
+    if any(step.writes and step.overlaps(check) for step in check.after()):
+        return False  # it did get as far, and is judged by that write
+    flow, wanted = flow_from(function, event), region.last.origin.event
+    for write in function.events[event.index :]:
+        is_alike = (
+            write.op is wanted.op and write.ref[-1:] == wanted.ref[-1:] and write.ref[: len(place)] == place
+        )
+        if (
+            is_alike
+            and flow.guard(write)
+            and (write.value[:1] == wanted.value[:1] or write.value[-1][0] == "(")
+        ):
+            return not write.context.withs or write.context.withs == event.context.withs
+    return False
 
 
 def judge(region: Region, remote: Step) -> Harm | None:
@@ -41,10 +75,14 @@ def judge(region: Region, remote: Step) -> Harm | None:
         return None  # it puts back what it found
     if region.guard_kind == "loop" and not last.is_observed:
         return None
+    if region.guard_kind == "handler" and not first.is_tried:
+        return None  # it records a failure
     if last.is_update and not (last.old.is_missing or last.old.is_none):
         return _bounded(region, remote)
     if last.old.is_same_as(last.new):
         return None  # the act leaves the answer as it was
+    if region.link.found and not last.container and last.new.sort is Sort.SCALAR and last.new.scalar is True:
+        return None
     harms = [Harm(*found, region, remote, also) for found, also in _consequences(region, remote)]
     harmless = Harm(Answer.HARMLESS, Consequence.INTERCHANGEABLE, region, remote)
     return max(harms, key=lambda harm: harm.answer, default=harmless)
@@ -56,7 +94,7 @@ def _consequences(region: Region, remote: Step) -> list[tuple[_Finding, tuple[St
         (None if remote.stores and remote.new.is_same_as(last.new) else _identity(region, last), ()),
         (_value(region, remote), ()),
     ]
-    is_mark = usage.is_mark(last, depth)
+    is_mark = usage.is_mark(last, depth) or last.new.is_none
     writes = [step for step in region.decided if step.writes and step.is_shared]
     for write in writes:
         if write.variable == last.variable and write.overlaps(last):
@@ -73,11 +111,15 @@ def _consequences(region: Region, remote: Step) -> list[tuple[_Finding, tuple[St
             found.append(((if_sure(last.is_observed), Consequence.DONE_TWICE), (write,)))
         elif write.op is Op.STORE and is_mark:
             found.append((_identity(region, write), (write,)))
-    if is_mark or last.new.is_none:
+    if is_mark and (last.is_observed or (region.is_direct and not last.new.is_none)):
         work = usage.guarded_work(region)
         # What comes before an item joins a set is the work of a cache, and what comes after is the winner's.
         if work and (not last.container or _works_after(region)):
-            found.append(((if_sure(work is Call.SENDS), Consequence.DONE_TWICE), ()))
+            # Shutting down twice is usually harmless, in a way that starting twice is not.
+            is_ending = not last.is_observed and (region.link.found or len(last.chain) > depth + 1)
+            is_doubtful = is_ending and work is usage.Work.UNKNOWN
+            answer = if_sure(work is usage.Work.SENDS, Answer.POSSIBLE if is_doubtful else Answer.LIKELY)
+            found.append(((answer, Consequence.DONE_TWICE), ()))
         if usage.tells_the_caller(region) and not last.new.is_none:
             found.append(((Answer.LIKELY, Consequence.CLAIMED_TWICE), ()))
     return [(finding, also) for finding, also in found if finding]
@@ -97,6 +139,8 @@ def _works_after(region: Region) -> bool:
 def _identity(region: Region, store: Step) -> _Finding | None:
     """Each call stores an object of its own. That matters if the program can tell the two apart."""
     new = store.new
+    if _is_singleton(store) and region.link.found is not True:
+        return Answer.HARMFUL, Consequence.TWO_OBJECTS
     if new.sort is Sort.UNSEEN:
         return (
             (Answer.POSSIBLE, Consequence.TWO_OBJECTS)
@@ -118,11 +162,15 @@ def _identity(region: Region, store: Step) -> _Finding | None:
         return if_sure(fate is Fate.BUILT_ON and store.is_fresh), Consequence.LOST_CONTENTS
     if not store.is_fresh or (new.sort is Sort.CONTAINER and fate is not Fate.STATEFUL):
         return None
-    if _is_singleton(store):
-        return Answer.HARMFUL, Consequence.TWO_OBJECTS
-    if fate is Fate.STATEFUL or (new.sort is Sort.OBJECT and not store.container):
+    if fate is Fate.STATEFUL or (new.sort is Sort.OBJECT and not _is_keyed(store)):
         return Answer.LIKELY, Consequence.TWO_OBJECTS
     return None if fate is Fate.CONSTANT else (Answer.POSSIBLE, Consequence.TWO_OBJECTS)
+
+
+def _is_keyed(store: Step) -> bool:
+    """Whether it fills one of many entries, as a cache does, and not the one place for such an object."""
+    key = key_of(store.origin.event)
+    return bool(store.container) and not (key.isdigit() or key.startswith(("'", '"')))
 
 
 def _is_singleton(store: Step) -> bool:
@@ -149,7 +197,7 @@ def _value(region: Region, remote: Step) -> _Finding | None:
         if last.container != "set"
         else frozenset()
     )
-    if region.link.orders:
+    if region.link.orders and (last.is_observed or region.is_direct):
         is_varied = own or (
             last.new.sort is Sort.SCALAR and remote.writes and last.new.differs_from(remote.new)
         )
@@ -160,11 +208,10 @@ def _value(region: Region, remote: Step) -> _Finding | None:
         )
     differs = remote.stores and last.new.sort is Sort.SCALAR and last.new.differs_from(remote.new)
     is_own = bool(own & source.copied) or source.has_call(Call.THREAD) or last.new.is_own_thread
-    if is_own and (usage.tells_the_caller(region) or usage.guarded_work(region)):
+    if is_own and (usage.tells_the_caller(region) or (last.is_observed and usage.guarded_work(region))):
         is_free = region.link.found is False or is_blank(last.old)
-        return if_sure(
-            is_free and last.is_observed or is_free and not last.container and usage.tells_the_caller(region)
-        ), Consequence.CLAIMED_TWICE
+        if is_free or last.is_observed:
+            return if_sure(is_free and last.is_observed), Consequence.CLAIMED_TWICE
     if differs or source.has_call(Call.UNIQUE):
         results = (event for event in region.function.events if event.op is Op.RETURN)
         made = {site.event.index for site in source.events if site.function is region.function}
@@ -177,11 +224,7 @@ def _bounded(region: Region, remote: Step) -> Harm | None:
     """A check guards an update. If that holds a lock, only a bound that was checked outside can go wrong."""
     if not region.link.orders and (region.last.locks or not region.last.is_observed):
         return None
-    is_direct = (
-        region.last.is_observed
-        or not region.closing.context.guards[-1:]
-        or region.closing.context.guards[-1] == region.guard
-    )
+    is_direct = region.last.is_observed or region.is_direct
     is_sure = is_direct and usage.source_of(region.last, region.link.depth).is_arithmetic
     return Harm(if_sure(is_sure, Answer.POSSIBLE), Consequence.PAST_THE_BOUND, region, remote)
 

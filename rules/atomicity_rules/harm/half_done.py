@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from atomicity_analyzer import usage
 from atomicity_analyzer.facts import Op
 from atomicity_analyzer.operations import INSERTIONS
 from atomicity_analyzer.refs import COMPUTED
 from atomicity_analyzer.steps import Region, Step, is_blank
-from atomicity_model.flow import Level, outcome
+from atomicity_model.flow import Level, assumptions, outcome
 from atomicity_model.variables import Sort
-from atomicity_rules.harm import usage
 from atomicity_rules.harm.answers import Answer, Consequence, Harm, if_sure
 
 _LOOK_BACK = 150
 _NEARBY = 12
 # How many calls deep the first write may lie, from the function that makes both.
 _DEEPEST = 2
+# The most events that a function has if it only gets or sets a variable, perhaps under a lock.
+_ACCESSOR = 7
 
 
 def harms(write: Step, read: Step) -> Iterator[Harm]:
@@ -49,7 +51,14 @@ def _needs_value(read: Step) -> bool:
     if read.container:
         return read.is_strict and not read.check
     flow = outcome(read.chain[-1:])[0]
-    tests = (read.origin.function.events[index] for index in flow.decisions)
+    tests = [read.origin.function.events[index] for index in flow.decisions]
+    if not read.is_observed:  # only a test of the value itself is one for its absence
+        place = read.origin.event.ref
+        tests = [
+            t
+            for t in tests
+            if any(ref == place for truth in (True, False) for ref, _ in assumptions(t.test, truth))
+        ]
     return (
         read.op is Op.BASE
         and not read.check
@@ -78,13 +87,13 @@ def _published(late: Step, read: Step) -> Harm | None:
         if not (is_object or is_mark) or (first.is_observed and not is_blank(first.old)):
             continue
         region = _writing(first, late)
-        sighting = region and next(
-            (s for s in read.before()[:_LOOK_BACK] if not s.writes and first.may_meet(s)), None
-        )
-        if not region or not sighting or not region.locks.isdisjoint(read.locks | sighting.locks):
+        sightings = [s for s in read.before()[:_LOOK_BACK] if region and not s.writes and first.may_meet(s)]
+        if not region or not sightings or not region.locks.isdisjoint(read.locks | sightings[0].locks):
             continue
-        check = first.check
-        is_lazy = bool(check and check.starts_at(sighting))
+        # The reader may have made the writer's own check, and skipped the set-up.
+        sighting, check = sightings[0], first.check
+        is_lazy = bool(check and any(map(check.starts_at, sightings)))
+        is_lazy = is_lazy and (late.is_observed or is_object or not first.container)
         if is_object or is_lazy or _relies(sighting, read):
             is_sure = (
                 late.is_observed or is_lazy or bool(first.container and _is_mirrored(sighting, read, late))
@@ -139,6 +148,12 @@ def _unfinished(store: Step, read: Step) -> Harm | None:
         if not step.is_update
         and (step.op is Op.STORE or not usage.source_of(step, check.link.depth).parameters)
     ]
+    # Storing a worker and then starting it is the right order.
+    steps = [
+        step
+        for step in steps
+        if not any(event.ref[-1:] == ("start",) for _, event in step.chain[check.link.depth :])
+    ]
     region = _writing(store, steps[-1]) if steps else None
     if (
         region is None
@@ -189,27 +204,18 @@ def _torn(second: Step, read: Step) -> Harm | None:
     ):
         return None
     for first in second.before()[:_NEARBY]:
-        if not first.stores or first.overlaps(second) or first.chain[:-1] != second.chain[:-1]:
-            continue
-        if (
-            first.origin.event.context.guards != second.origin.event.context.guards
-            or first.origin.function is not second.origin.function
-        ):
+        writing = _together(first, second) if first.stores else None
+        if writing is None or writing.opening.context.guards != writing.closing.context.guards:
             continue
         if first.is_observed and not all(
-            step.new.differs_from(step.old) and not step.old.is_missing for step in (first, second)
+            s.new.differs_from(s.old) and not s.old.is_missing for s in (first, second)
         ):
             continue
-        for other in (*read.before()[:_NEARBY], *read.after()[:_NEARBY]):
-            if (
-                other.op not in (Op.LOAD, Op.ITEM)
-                or not first.may_meet(other)
-                or other.chain[:-1] != read.chain[:-1]
-            ):
-                continue
-            ends = sorted((other, read), key=lambda step: step.origin.event.index)
-            reading, writing = Region.between(*ends), Region.between(first, second)
-            if reading and writing and reading.locks.isdisjoint(writing.locks):
+        nearby = [(s, read) for s in read.before()[:_NEARBY]] + [(read, s) for s in read.after()[:_NEARBY]]
+        for ends in nearby:
+            other = ends[ends[0] is read]
+            reading = _together(*ends) if other.op in (Op.LOAD, Op.ITEM) and first.may_meet(other) else None
+            if reading and reading.locks.isdisjoint(writing.locks):
                 answer = _is_remembered(reading) or (
                     reading.function is not writing.function and _combines(reading)
                 )
@@ -218,6 +224,22 @@ def _torn(second: Step, read: Step) -> Harm | None:
                 if answer:
                     return Harm(answer, Consequence.TORN, writing, read, (), second)
     return None
+
+
+def _together(first: Step, last: Step) -> Region | None:
+    """Two steps on different variables that one function makes itself, or through accessors."""
+    region = None if first.overlaps(last) else Region.between(first, last)
+    if region is None or region.opening is region.closing or last.is_composed_by_test(region.link.depth):
+        return None
+    inner = [*first.chain[region.link.depth + 1 :], *last.chain[region.link.depth + 1 :]]
+    return (
+        region
+        if all(
+            len(function.events) <= _ACCESSOR and function.owner is region.function.owner
+            for function, _ in inner
+        )
+        else None
+    )
 
 
 def _combines(reading: Region) -> Answer | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from atomicity_analyzer import usage
 from atomicity_analyzer.facts import Op
 from atomicity_analyzer.operations import INSERTIONS, REMOVALS
 from atomicity_analyzer.refs import COMPUTED
@@ -11,7 +12,6 @@ from atomicity_analyzer.steps import Fate, Region, Step, is_blank
 from atomicity_model.effects import Call
 from atomicity_model.flow import Level
 from atomicity_model.variables import Sort
-from atomicity_rules.harm import usage
 from atomicity_rules.harm.answers import Answer, Consequence, Harm, if_sure
 
 
@@ -22,7 +22,7 @@ def harms(last: Step, remote: Step) -> Iterator[Harm]:
         return
     if last.writes:
         harm = _undoing(region, remote)
-    elif remote.empties and last.is_strict and remote.origin != region.first.origin:
+    elif last.fails_after(remote) and remote.origin != region.first.origin:
         harm = _evicted(region, remote)
     else:
         harm = _reading(region, remote) if remote.writes and not _waits(last) else None
@@ -98,7 +98,8 @@ def _is_per_call(region: Region, remote: Step) -> Answer | None:
         return if_sure(not own.container or own.is_observed, Answer.POSSIBLE)
     if own.container and not own.is_observed:
         return None
-    if source.has_call(Call.CLOCK, Call.UNIQUE) or own.new.is_time:
+    is_entered = region.opening.op is Op.ENTER and source.has_call() and not own.is_observed
+    if source.has_call(Call.CLOCK, Call.UNIQUE) or own.new.is_time or is_entered:
         return Answer.LIKELY
     # If the calls did overlap, one has filled the other's object.
     fate = max(own.fate, remote.fate) if own.new.is_mutable else Fate.UNKNOWN
@@ -150,6 +151,8 @@ def _undoing(region: Region, remote: Step) -> Harm | None:
     if not (own.stores and own.is_at(last)) and not (own.op in INSERTIONS and last.op is Op.CLEAR):
         return None
     check = own.check
+    if check and usage.asks_for_own_thread(check):
+        return None
     if check and check.first.is_at(own) and (last.op in REMOVALS or (last.stores and is_blank(last.new))):
         # The check is there to find the call's own mark, as one for recursion is.
         is_refused = check.flow.raises or (bool(own.container) and check.flow.returned is not Level.NONE)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from atomicity_analyzer import usage
 from atomicity_analyzer.facts import Op
 from atomicity_analyzer.local import certain_after
 from atomicity_analyzer.operations import INSERTIONS, REMOVALS
 from atomicity_analyzer.refs import UNKNOWN, Ref, is_stable
 from atomicity_analyzer.steps import WHOLE, Region, Step, is_blank
 from atomicity_model.flow import Level
-from atomicity_rules.harm import both_pass, read_back, usage
+from atomicity_rules.harm import both_pass, read_back
 from atomicity_rules.harm.answers import Answer, Consequence, Harm, if_sure
 
 _NEARBY = 40
@@ -21,7 +22,11 @@ def harms(last: Step, remote: Step, is_forced: bool) -> Iterator[Harm]:
         if region.admits(remote) and region.first.may_meet(remote):
             if (harm := _judge(region, remote, is_forced)) is not None:
                 # The other task has not shown that it would get as far.
-                is_guess = not remote.writes and usage.depends_on_caller(region)
+                is_guess = not remote.writes and (
+                    usage.depends_on_caller(region)
+                    or not region.starts_at(remote)
+                    or (region.guard and not region.is_direct)
+                )
                 yield harm._replace(answer=min(harm.answer, Answer.LIKELY)) if is_guess else harm
             if region.guard and last.is_observed and not remote.writes and region.starts_at(remote):
                 yield from _unreached(region, remote)
@@ -31,7 +36,7 @@ def harms(last: Step, remote: Step, is_forced: bool) -> Iterator[Harm]:
         yield from _iteration(last, remote)
     elif last.writes and not last.regions:
         yield from _overwriting(last, remote)
-    if last.is_strict and not last.regions and remote.empties:
+    if not last.regions and last.fails_after(remote):
         yield from _guarded_by_another(last, remote)
 
 
@@ -59,13 +64,13 @@ def _judge(region: Region, remote: Step, is_forced: bool) -> Harm | None:
     is_twin = both_pass.is_twin(region, remote)
     if not (remote.writes or is_twin):
         return None
-    if region.guard and last.op is not Op.BASE and usage.asks_for_own_thread(region):
+    if region.guard and not last.is_dereferenced and usage.asks_for_own_thread(region):
         return None
     if region.guard and is_twin and not is_forced and (needed := _used_up(region)):
         return Harm(
             if_sure(last.surely_meets(remote)), Consequence.USED_UP, region, remote, needed, needed[0]
         )
-    if last.is_strict:
+    if last.is_strict or last.fails_after(remote):
         return _vanishing(region, remote, is_twin)
     if not last.writes:
         return None
@@ -113,7 +118,7 @@ def _changes(region: Region, remote: Step) -> Answer:
         is_same = all(step.new.is_same_as(step.old) for step in (last, remote) if step.writes)
         return if_sure(not is_same or source.is_arithmetic or bool(source.parameters))
     if region.link.found is False or any(
-        s.writes for s in last.earlier() if s.chain[0] == region.first.chain[0]
+        s.writes and s is not region.first for s in last.earlier() if s.chain[0] == region.first.chain[0]
     ):
         return Answer.POSSIBLE  # a fill, or a call that fills as it reads
     if source.is_arithmetic or last.op is Op.ADD:
@@ -150,21 +155,23 @@ def _read_backs(region: Region) -> tuple[Step, ...]:
 def _vanishing(region: Region, remote: Step, is_twin: bool) -> Harm | None:
     """The last step raises if what the first found is gone."""
     first, last, link = region.first, region.last, region.link
-    if (first.is_strict and not first.is_tried) or link.found is False:
+    is_nulled = remote.stores
+    fails_too = first.is_dereferenced if is_nulled else first.is_strict
+    if (fails_too and not first.is_tried) or link.found is False:
         return None
     if link.key < Level.COPIED and (link.guard is None or link.guard.kind == "maybe"):
         return None
     if remote.writes:
         is_other_item = remote.key is WHOLE and remote.op is Op.REMOVE and first.new.differs_from(remote.new)
-        if not remote.empties or is_other_item or not last.may_meet(remote):
+        if not last.fails_after(remote) or is_other_item or not last.may_meet(remote):
             return None
     elif not last.writes:
         return None
     if any(step.op in INSERTIONS or step.stores for step in _between(region)):
         return None
-    if last.op is Op.BASE and not last.is_observed and (not link.found or region.guard_kind == "raised"):
+    if is_nulled and not last.is_observed and (not link.found or region.guard_kind == "raised"):
         return None  # where None is refused with an error, the race only changes which error it is
-    if last.catches(*last.errors, depth=0):
+    if last.catches(*(("AttributeError", "TypeError") if is_nulled else last.errors)):
         return Harm(Answer.HARMLESS, Consequence.HANDLED, region, remote)
     # Two tasks that walk a copy may each pick only what is their own.
     is_selective = first.key is WHOLE and last.key is not WHOLE and first.op in (Op.SNAPSHOT, Op.ITERATE)
@@ -173,9 +180,7 @@ def _vanishing(region: Region, remote: Step, is_twin: bool) -> Harm | None:
         and (remote.writes or not is_selective)
         and (last.is_observed or last.writes or last.op is Op.PICK)
     )
-    consequence = (
-        Consequence.SET_TO_NONE if last.op is Op.BASE and remote.op is Op.STORE else Consequence.REMOVED
-    )
+    consequence = Consequence.SET_TO_NONE if is_nulled else Consequence.REMOVED
     return Harm(if_sure(is_sure), consequence, region, remote)
 
 
@@ -191,7 +196,7 @@ def _between(region: Region) -> Iterator[Step]:
 def _used_up(region: Region) -> tuple[Step, ...]:
     """A step that needs an item, and a later removal of it, if the check decides both."""
     steps = [region.last, *region.decided] if region.last.writes else []
-    removals = [s for s in steps if s.empties and s.op is not Op.STORE and s.is_shared]
+    removals = [s for s in steps if s.empties and not s.stores and s.is_shared]
     order = {step: number for number, step in enumerate(region.first.after() if removals else ())}
     for step in region.decided if removals else ():
         is_needed = step.is_strict and step.op is not Op.BASE and step.locks <= region.locks
@@ -219,7 +224,11 @@ def _invalidation(remote: Step) -> list[Step]:
 def _stale_entry(region: Region, remote: Step) -> Harm | None:
     """A cache is filled from state that the other task changes as it empties the cache."""
     fill = region.last
-    if not (fill.old.is_missing or fill.old.is_none) or not (remote.empties or remote.op in REMOVALS):
+    if (
+        not fill.is_observed
+        or not (fill.old.is_missing or fill.old.is_none)
+        or not (remote.empties or remote.op in REMOVALS)
+    ):
         return None
     changes, found = _invalidation(remote), None
     for read in fill.before():
@@ -286,17 +295,28 @@ def _overwriting(last: Step, remote: Step) -> Iterator[Harm]:
         first.is_at(last)
         and last.stores
         and (is_reset or last.container == "set")
-        and remote.origin == last.origin
+        and _is_exchange(remote, last)
     ):
         is_restored = any(step.is_at(last) and step.writes for step in last.after()[:_NEARBY])
         if usage.is_used(first, depth) and not is_restored:
-            is_given = region.flow.returned and not last.container
+            is_given = (region.flow.returned or last.new.scalar is True) and not last.container
             yield Harm(
                 Answer.LIKELY if is_given or last.is_observed else Answer.POSSIBLE,
                 Consequence.TAKEN_TWICE,
                 region,
                 remote,
             )
+
+
+def _is_exchange(remote: Step, store: Step) -> bool:
+    """Whether the other task does the same: it reads the variable, and then stores that same constant."""
+    if remote.origin == store.origin:
+        return True
+    previous = (
+        next(iter(remote.earlier()), None) if remote.stores and remote.new.is_same_as(store.new) else None
+    )
+    region = previous and not previous.writes and not remote.regions and Region.between(previous, remote)
+    return bool(region and usage.is_used(region.first, region.link.depth) >= Level.COPIED)
 
 
 def _guarded_by_another(last: Step, remote: Step) -> Iterator[Harm]:
@@ -309,7 +329,7 @@ def _guarded_by_another(last: Step, remote: Step) -> Iterator[Harm]:
         region = change and not check.is_strict and Region.between(check, last)
         if change and region and region.guard and region.guard_kind != "maybe" and region.admits(remote):
             if region.admits(change) and (change.empties or check.old.differs_from(change.new)):
-                consequence = Consequence.SET_TO_NONE if remote.op is Op.STORE else Consequence.REMOVED
+                consequence = Consequence.SET_TO_NONE if remote.stores else Consequence.REMOVED
                 yield Harm(Answer.LIKELY, consequence, region, remote, (), last)
                 return
 
@@ -317,7 +337,13 @@ def _guarded_by_another(last: Step, remote: Step) -> Iterator[Harm]:
 def _iteration(loop: Step, remote: Step) -> Iterator[Harm]:
     """A loop is a region by itself, which relies on the container's size from one item to the next."""
     region = Region.between(loop, loop)
-    if region is None or not remote.writes or not remote.resizes or not region.admits(remote):
+    if (
+        region is None
+        or not remote.writes
+        or not remote.resizes
+        or (remote.op is Op.REORDER and not loop.is_observed and loop.container == "list")
+        or not region.admits(remote)
+    ):
         return
     if loop.container == "list":
         appends = remote.op is Op.ADD and remote.is_from_end

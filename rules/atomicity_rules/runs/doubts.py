@@ -7,10 +7,10 @@ from atomicity_analyzer.library_calls import may_exclude
 from atomicity_analyzer.linking.objects import Site
 from atomicity_analyzer.refs import last_name
 from atomicity_analyzer.steps import Region, Step
+from atomicity_analyzer.usage import calls_around
 from atomicity_model.flow import outcome
-from atomicity_model.variables import Sort
-from atomicity_rules.harm.answers import Harm
-from atomicity_rules.harm.usage import calls_around
+from atomicity_model.variables import Access, Sort
+from atomicity_rules.harm.answers import Consequence, Harm
 from atomicity_rules.runs.case import Case, Pair
 from atomicity_rules.runs.chains import chain_to
 from atomicity_rules.runs.steps import RunStep, Steps
@@ -24,11 +24,26 @@ _KEEPS = (Op.STORE, Op.PUT, Op.RAISE)
 def is_ordered_by_reads(steps: Steps, pair: Pair) -> bool:
     """A task that reads what another wrote comes after it only in what depends on that read."""
     assert pair.by_reads is not None
-    later = max(pair.access, pair.remote, key=lambda access: access.sequence)
+    earlier, later = sorted((pair.access, pair.remote), key=lambda access: access.sequence)
     step = steps[later]
     since = later.log[pair.by_reads : max(later.log_index, 0)]
-    reads = steps.of(read for read in since if read.saw_another and not step.overlaps(steps[read]))
+    reads = steps.of(
+        read
+        for read in since
+        if read.saw_another and not step.overlaps(steps[read]) and _may_follow(read, earlier)
+    )
     return not 0 < len(since) < _MOST_STEPS or any(_may_depend(read, step) for read in reads)
+
+
+def _may_follow(read: Access, earlier: Access) -> bool:
+    """False if all that others wrote there was written by the task of `earlier`, and before it."""
+    history = read.variable.history if read.variable.summary is read.variable else None
+    writes = (
+        [write for write in tuple(history.writes.values()) if write.task is not read.task] if history else []
+    )
+    return not writes or any(
+        w.skipped or w.task is not earlier.task or w.sequence > earlier.sequence for w in writes
+    )
 
 
 def _may_depend(read: RunStep, step: RunStep) -> bool:
@@ -61,6 +76,12 @@ def doubt(case: Case, harm: Harm, is_witnessed: bool) -> str:
         return "this is wholly inside the tests' own code"
     if is_witnessed:
         return ""
+    assert isinstance(harm.remote, RunStep) and isinstance(harm.region.last, RunStep)
+    looks = (access for access in harm.remote.access.earlier if not access.operation.writes)
+    if harm.consequence is Consequence.LOST_WRITE and any(
+        look.skipped or look.sequence > harm.region.last.access.sequence for look in looks
+    ):
+        return "the other task read the variable before it wrote, and may have waited for this update"
     mine, theirs = _exclusion(harm.region.first), _exclusion(harm.remote)
     mine = mine or _exclusion(harm.region.last) if harm.region.guard else mine
     site = (

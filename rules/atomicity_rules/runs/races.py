@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from atomicity_analyzer.linking.objects import Site
-from atomicity_analyzer.steps import Step
+from atomicity_analyzer.steps import WHOLE, Step
 from atomicity_model.variables import Access, BrokenIteration
 from atomicity_report.model import SEVERITIES, Finding, Fix, Place, Severity
 from atomicity_rules.catalog import explanation
@@ -33,7 +33,7 @@ def judge(case: Case) -> list[Verdict]:
         step, remote = steps[pair.access], steps[pair.remote]
         if pair.by_reads is not None and is_ordered_by_reads(steps, pair):
             continue
-        for harm in harms(step, remote, pair.ordered):
+        for harm in _harms(step, remote, pair.ordered):
             key = (
                 harm.region.opening,
                 harm.region.closing,
@@ -55,6 +55,15 @@ def judge(case: Case) -> list[Verdict]:
             if step.access.site not in verdicts:
                 verdicts[step.access.site] = _data_race(case, pair.access, pair.remote)
     return _root_causes(list(verdicts.values()))
+
+
+def _harms(step: Step, remote: Step, is_forced: bool) -> Iterator[Harm]:
+    yield from harms(step, remote, is_forced)
+    # A write may conflict with the start of a region and not with its end, which is about another key.
+    if not step.writes and remote.writes and step.key is WHOLE and not is_forced:
+        for last in step.after()[:_EXAMPLES]:
+            if last.variable == step.variable and not last.overlaps(remote):
+                yield from (harm for harm in harms(last, remote) if harm.region.first is step)
 
 
 def _examples(case: Case) -> Iterator[Pair]:
@@ -121,7 +130,7 @@ def _verdict(case: Case, harm: Harm) -> Verdict:
     severity = _SEVERITIES.get(Answer.LIKELY if reason else harm.answer, "warning")
     rule, words = explanation(harm)
     name, lines = region.first.name, _lines(harm)
-    message = words.message.format(name=name, other=harm.other.name if harm.other else name)
+    message = words.about(harm)
     opening, closing = (
         _place(case, region.first.chain[depth], ""),
         _place(case, region.last.chain[depth], f"{words.last} here"),

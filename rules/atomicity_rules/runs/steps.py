@@ -13,10 +13,10 @@ from atomicity_analyzer.linking.objects import CallChain, Site
 from atomicity_analyzer.operations import op_of
 from atomicity_analyzer.refs import last_name
 from atomicity_analyzer.steps import WHOLE, Fate, Region, Step
+from atomicity_analyzer.usage import source_of
 from atomicity_model.effects import READ_FROM_END, Effect
 from atomicity_model.flow import Link
 from atomicity_model.variables import UNSEEN, Access, Part, Sort, Value
-from atomicity_rules.harm.usage import source_of
 from atomicity_rules.runs.case import Case, name_of
 from atomicity_rules.runs.chains import chain_of, point_at
 

@@ -187,7 +187,11 @@ class RaceDetector:
             elif task.before_reads is not None and not confined and access.lockset.isdisjoint(remote.lockset):
                 unread, sync_count, position = task.before_reads
                 if sync_count == task.sync_count and unread.get(slot, 0) < remote.epoch:
-                    if _may_end_region(access) or _may_end_region(remote):
+                    if (
+                        _may_end_region(access)
+                        or _may_end_region(remote)
+                        or (remote.operation.writes and remote.old.is_none)
+                    ):
                         self._keep(access, remote, False, position)
 
     def _check_overwrite(self, access: Access, previous: Access, last_write: Access) -> None:

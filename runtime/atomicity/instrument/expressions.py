@@ -137,7 +137,7 @@ class Expressions(Probing):
     def _iterable(self, node: ast.expr, is_async: bool) -> ast.expr:
         if isinstance(node, ast.Call) and self._is_stepping(node) and not is_async:
             return self.visit_Call(node, "iterate")
-        if is_async or (isinstance(node, ast.Call) and self._builtin(node.func)):
+        if is_async or (isinstance(node, ast.Call) and self._builtin(node.func) not in ("", "getattr")):
             return self.expression(node)
         return self.probe("iterate", node, self.site(node, "[]"))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -34,7 +35,12 @@ class Source(NamedTuple):
     @property
     def is_arithmetic(self) -> bool:
         """Whether an operator or a display builds it. A call may give the same each time."""
-        return any(ref == COMPUTED or ref[0][0] == "t" for ref in self.refs)
+        callees = (
+            callee for function, e in self.events if e.op is Op.CALL for callee in definitions(function, e)
+        )
+        results = [e.value for callee in callees for e in callee.events if e.op is Op.RETURN]
+        is_formula = bool(results) and all(result == COMPUTED for result in results)
+        return is_formula or any(ref == COMPUTED or ref[0][0] == "t" for ref in self.refs)
 
 
 def source_of(step: Step, depth: int = -1, of_key: bool = False) -> Source:
@@ -134,26 +140,37 @@ def guarded_events(region: Region) -> Iterator[Site]:
         yield from (Site(callee, event) for event in callee.events)
 
 
-def guarded_work(region: Region) -> Call | bool:
-    """SENDS if the check lets a call hand something over, or else whether it lets one have an effect."""
+class Work(enum.IntEnum):
+    """What is known of the calls that a check lets through."""
+
+    NONE = 0  # making them twice changes nothing
+    UNKNOWN = 1
+    ADDS = 2  # somewhere within them, something is added, handed over or started
+    SENDS = 3  # one of them does just that
+
+
+def guarded_work(region: Region) -> Work:
     own = {site.event for site in (*region.last.chain, *source_of(region.last, region.link.depth).events)}
-    found = [_effect(*site, 0) for site in guarded_events(region) if site.event not in own]
-    return Call.SENDS if Call.SENDS in found else any(found)
+    return max(
+        (_work(*site, 0) for site in guarded_events(region) if site.event not in own), default=Work.NONE
+    )
 
 
-def _effect(function: Function, event: Event, depth: int) -> Call | bool:
+def _work(function: Function, event: Event, depth: int) -> Work:
     if event.op is not Op.CALL:
-        return depth > 0 and event.op in (Op.STORE, Op.PUT) and event.value == COMPUTED
+        return Work(depth > 0 and event.op in (Op.STORE, Op.PUT) and event.value == COMPUTED)
     if (op := container_call(event)) is not None and event.ref[:-1] != (function.receiver,):
-        return depth > 0 and op is Op.ADD and event.ref[0][0] != "t"
+        return Work(depth > 0 and op is Op.ADD and event.ref[0][0] != "t")
     if (callees := definitions(function, event)) and depth < _DEEPEST_EFFECT:
-        found = [_effect(callee, each, depth + 1) for callee in callees for each in callee.events]
-        return any(found) or any(len(callee.events) < 3 and callee.name != "__init__" for callee in callees)
+        found = [_work(callee, each, depth + 1) for callee in callees for each in callee.events]
+        # A method with no body is there to be overridden.
+        is_hook = any(len(callee.events) < 2 for callee in callees)
+        return max(Work(is_hook), min(max(found, default=Work.NONE), Work.ADDS))
     kind = call_kind(function, event)
     if kind is Call.SENDS:
-        return Call.SENDS if not event.arguments or event.ref[-1] != "start" else True
+        return Work.SENDS if not event.arguments or event.ref[-1] != "start" else Work.UNKNOWN
     raised = function.events[event.index + 1 : event.index + 2]
-    return kind in (None, Call.EXCLUDES) and not any(each.op is Op.RAISE for each in raised)
+    return Work(kind in (None, Call.EXCLUDES) and not any(each.op is Op.RAISE for each in raised))
 
 
 def tells_the_caller(region: Region) -> bool:
@@ -161,8 +178,12 @@ def tells_the_caller(region: Region) -> bool:
     flow, stored = region.flow, NO_DEPS.union(*(copies for _, copies in operands(region.closing, None)[0]))
     results = [event for event in region.function.events if event.op is Op.RETURN]
     fixed = {event.value for event in results if flow.guard(event) and is_constant(event.value)}
-    if flow.raises or len(fixed) > 1:
+    if flow.raises or region.guard_kind == "raised" or len(fixed) > 1:
         return True
+    if any(
+        _has_equality(event.test) and any(index < 0 for index in event.deps & stored) for event in results
+    ):
+        return True  # as in `return self.owner == me`
     others = [event for event in results if event.copies.isdisjoint({region.opening.index, *stored})]
     if any(flow.level(e.deps) and not _is_read_back(region, e) for e in others):
         return True
