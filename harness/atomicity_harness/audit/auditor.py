@@ -32,7 +32,7 @@ from atomicity_rules.runs.witnesses.digests import digest_of
 _RECORDING, _PAIRING, _REPAIRS, _ONE_PAIR = 0.4, 0.05, 0.25, 0.05
 # What a pair whose calls are slow may take for its first few schedules.
 _LONGEST_PAIR = 0.25
-_MOST_ROUNDS = 3
+_MOST_ROUNDS = 8
 # With fewer calls that write, or fewer seconds left, the linter's ranking is not worth its time.
 _WORTH_RANKING, _WORTH_RANKING_SECONDS = 100, 40
 

@@ -22,7 +22,7 @@ _MOST_OBSERVERS = 3
 # How much of the rest of the test each schedule runs: calls, and their recorded seconds.
 _HORIZON, _HORIZON_SECONDS = 30, 0.05
 _WHOLE_TEST = 3000
-_LONG_CALL = 0.2
+_LONG_CALL = 0.06
 # The merit of running a test against the package's own threads, where that of a pair is up to about 16.
 _OWN_THREADS = 12
 

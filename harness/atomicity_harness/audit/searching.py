@@ -15,7 +15,7 @@ from atomicity_harness.audit.overlapping import Explained
 from atomicity_harness.audit.promises import Sharing
 from atomicity_harness.exploration import finding_of
 from atomicity_harness.oracle.judging import Oracle
-from atomicity_model.schedule import Failure, Guard, Line
+from atomicity_model.schedule import Failure, Guard, Line, Switch
 from atomicity_report.model import Finding
 from atomicity_rules.runs.witnesses.repairs import Repair
 
@@ -26,6 +26,7 @@ _MOST_WITNESSES = 3
 # Schedules with a second preemption, beyond one for each conflict.
 _DEEPER = 6
 _FEWEST = 8
+_MOST_READ_BACKS = 6
 # In steps: a run that is too long to learn from after the first, and how much of one call is looked at.
 _LONG, _ALLOWANCE = 5000, 25_000
 
@@ -147,6 +148,7 @@ class PairSearch:
             given = replace(self._base, switches=job.plan.switches, is_reversed=job.plan.is_reversed)
             yield given, run(given)
         yield from starts
+        yield from ((plan, run(plan)) for plan in self._both_preempted(starts))
         is_wide = len(job.pair.others) != 1
         aim = Aim(3 if is_wide else job.deepest, False, self._surcharge)
         most = job.schedules if is_wide else min(job.schedules, 2 * len(self._conflicts) + _DEEPER)
@@ -158,11 +160,29 @@ class PairSearch:
         for number, (plan, outcome) in enumerate(itertools.islice(in_alternation, most), 1):
             self._lines.update((each.switch.location, each.lines[0]) for each in outcome.backtracks)
             result.tried.update(each for _, search in searches for each in search.tried if each[1])
+            # One preemption lets all the other task's steps come first.
+            places = {
+                switch.location for switch in outcome.switches[:1] if not switch.location.endswith("import")
+            }
+            result.tried.update(conflict for conflict in self._conflicts if conflict[0] in places)
             yield plan, outcome
             if number >= _FEWEST and real.monotonic() > self._deadline - job.seconds + job.share:
                 break
         if all(search.is_exhausted for _, search in searches):
             result.tried |= self._conflicts
+
+    def _both_preempted(self, starts: list[tuple[Plan, Outcome]]) -> Iterator[Plan]:
+        """A call that saves a variable, sets it and restores it does no harm unless it is preempted too."""
+        for base, outcome in starts if len(self._keys) == 2 and not self._job.tried else ():
+            # The first for each line that writes, or one busy variable would take all the places.
+            chosen: dict[str, Switch] = {}
+            for each in outcome.backtracks:
+                if each.reads_back and not each.after and each.switch.task in self._keys:
+                    chosen.setdefault(each.remote, each.switch)
+            for switch in list(dict.fromkeys(chosen.values()))[:_MOST_READ_BACKS]:
+                other = next(key for key in self._keys if key != switch.task)
+                if real.monotonic() < self._deadline:
+                    yield replace(base, switches=(switch, switch._replace(task=other)))
 
     def _surcharge(self, backtrack: Backtrack) -> int:
         conflict, job = (backtrack.switch.location, backtrack.remote), self._job

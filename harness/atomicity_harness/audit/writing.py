@@ -51,7 +51,7 @@ def written_test(context: Context, test: Test, pair: Pair, witness: Witness, rec
     writer = _Writer(context, test, pair, witness, recording)
     tree = writer.tree()
     finding, failure = witness.finding, witness.failure
-    lines = [f"{finding.rule} in {_function_of(finding) or finding.path}: {finding.message}.", ""]
+    lines = [f"{finding.rule} in {_function_of(finding) or Path(finding.path).name}: {finding.message}.", ""]
     lines += [*(failure.details or [failure.text]), "", _HEADER]
     doc = "\n".join(
         part for line in lines for part in textwrap.wrap(line, 100, subsequent_indent="    ") or [""]
@@ -76,7 +76,7 @@ def written_test(context: Context, test: Test, pair: Pair, witness: Witness, rec
 
 def _function_of(finding: Finding) -> str:
     frames = (frame for stack in finding.stacks for frame in stack.frames)
-    here = (frame.message for frame in frames if (frame.path, frame.line) == (finding.path, finding.line))
+    here = (frame.message for frame in frames if frame.path == finding.path)
     return finding.function or next(here, "")
 
 
@@ -382,7 +382,5 @@ def _calls_within(statement: ast.stmt) -> list[ast.stmt]:
         parts = call.args
     else:
         return [statement]
-    kept = [
-        part for part in parts if any(isinstance(each, ast.Call | ast.Attribute) for each in ast.walk(part))
-    ]
+    kept = [part for part in parts if any(isinstance(each, ast.Call) for each in ast.walk(part))]
     return [ast.copy_location(ast.Expr(part), statement) for part in kept]

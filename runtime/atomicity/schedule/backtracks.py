@@ -47,6 +47,7 @@ def find_backtracks(trace: Sequence[Step]) -> tuple[list[Backtrack], dict[str, i
     found: dict[tuple[int, str, str, str], list[Backtrack]] = defaultdict(list)
     latest: dict[ScheduledTask, Step] = {}
     imports: Counter[ScheduledTask] = Counter()
+    written: set[tuple[ScheduledTask, object]] = set()
     for step in trace:
         imports[step.member] += step.operation == "import"
         if not step.was_preempted:
@@ -56,12 +57,20 @@ def find_backtracks(trace: Sequence[Step]) -> tuple[list[Backtrack], dict[str, i
                 # A task's first import locks are those that it holds through all the others.
                 if step.operation == "import" and imports[step.member] <= _FIRST_IMPORTS:
                     backtrack = backtrack._replace(priority=backtrack.priority + 4)
+                if (
+                    not step.writes
+                    and (step.member, step.subject) in written
+                    and backtrack.remote.endswith("w")
+                ):
+                    backtrack = backtrack._replace(priority=max(backtrack.priority, 4), reads_back=True)
                 same = found[
                     backtrack.after, backtrack.switch.task, backtrack.switch.location, backtrack.remote
                 ]
                 same[_FIRST_VISITS:] = [backtrack]
         if step in contested:
             latest[step.member] = step
+            if step.writes and not step.is_whole:
+                written.add((step.member, step.subject))
     backtracks = sorted(
         (backtrack for same in found.values() for backtrack in same),
         key=lambda backtrack: -backtrack.priority,

@@ -61,6 +61,8 @@ class Backtrack(NamedTuple):
     lines: tuple[Line, ...]
     # Higher for the shapes that bugs tend to have.
     priority: int
+    # The task is about to read back what it has written, and the other writes there too.
+    reads_back: bool = False
 
 
 @dataclass

@@ -14,6 +14,7 @@ EXPECTED = {
     "Shelves.__getitem__": ("error", "check-then-act", "Shelves says that it is thread-safe"),
     "Dock.load": ("error", "lock-order", "Dock owns a lock"),
     "Draft.add": ("note", "lost-update", "nothing promises that threads may share Draft"),
+    "joined": ("error", "shared-scratch", "the state is process-wide"),
     "Label.render": ("note", "shared-scratch", "nothing promises that threads may share Label"),
     "two_readings": ("note", "data-race", "the test's own callbacks were interleaved too"),
 }
@@ -41,7 +42,7 @@ def test_each_bug_is_one_witnessed_finding_and_nothing_else_is(audited):
 
 
 def test_each_test_keeps_its_outcome(audited):
-    assert "1 failed, 12 passed" in audited[1].output and "1 test left out" in audited[1].output
+    assert "1 failed, 13 passed" in audited[1].output and "1 test left out" in audited[1].output
 
 
 def test_a_finding_sets_the_serial_outcomes_beside_its_own(audited):
@@ -72,6 +73,7 @@ def test_the_table_gives_the_highest_level_that_is_left(audited):
         "Shelves": "safe on distinct objects",
         "Till": "safe on distinct objects",
         "Stock": "safe on shared objects",
+        "joined": "compatible",
         "Label": "safe on distinct objects",
         "first_lines": "atomic",
         "two_readings": "atomic",
