@@ -14,6 +14,7 @@ _SCORED = ("check", *["detect"] * 5, "mama", "colorama", "janus", "explore")
 # By name: the page that has the figures, and the commands that make them.
 FIGURES = {
     "corpus": ("benchmarks.md", [f"corpus/score.py {mode}" for mode in _SCORED]),
+    "generated": ("benchmarks.md", ["generated/score.py --seed 2"]),
     "overhead": ("benchmarks.md", ["overhead.py"]),
     "suites": ("benchmarks.md", ["suites.py"]),
     "cpython": ("benchmarks.md", ["cpython_tests.py"]),

@@ -59,6 +59,15 @@ class SourceSteps:
                 for s in steps
                 if s.access.variable == variable and not s.chain[1:] and (s.access.event, s.op) in origins
             ]
+            setters = [
+                s
+                for s in self._on[variable]
+                if s.op is Op.STORE and min(s.access.event.copies, default=0) < 0
+            ]
+            for setter in setters:  # it is the caller who sets the variable to None
+                callers = dict.fromkeys(c for c, _ in self.project.callers.of.get(setter.access.function, ()))
+                lifted = (s for caller in callers for s in self.of(caller) if s.origin == setter.origin)
+                self._on[variable] += [step for step in lifted if step.new.is_none]
         return self._on[variable]
 
     @cached_property
@@ -288,7 +297,13 @@ class SourceStep(Step):
         function, event = self.origin
         tests = (each for each in function.events[event.index :] if each.op in (Op.DECIDE, Op.RETURN))
         test = next(
-            (each for each in tests if event.index in each.deps and _tests_truth(each.test, event.ref)), None
+            (
+                each
+                for each in tests
+                if event.index in each.deps
+                and _tests_truth(each.test or (("ref", each.value) if self.chain[1:] else ()), event.ref)
+            ),
+            None,
         )
         if test is None:
             return None

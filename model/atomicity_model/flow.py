@@ -162,11 +162,14 @@ def _left_on_failure(routine: Routine, lookup: Event, removal: Event) -> int | N
 
 def _chooser(flow: Flow, store: Event) -> Guard | None:
     """For `x = x or make()`: the decision to keep the old value or store a new one."""
-    if store.op not in (Op.STORE, Op.PUT):
+    if store.op not in (Op.STORE, Op.PUT, Op.CALL):
         return None
-    made = (flow.routine.events[index] for index in sorted(store.copies) if index >= 0)
+    given: Event | Argument = store.arguments[-1] if store.arguments else store
+    if store.op is Op.CALL and (given is store or flow.level(given.deps, given.copies) is not Level.COPIED):
+        return None  # only a setter is meant, which gets the old value or the new one
+    made = (flow.routine.events[index] for index in sorted(given.copies) if index >= 0)
     guards = [guard for event in made if event.op is Op.CALL and (guard := flow.guard(event))]
-    chosen = flow.decisions & store.deps
+    chosen = flow.decisions & given.deps
     return guards[0] if guards else Guard(max(chosen), True, "chosen") if chosen else None
 
 

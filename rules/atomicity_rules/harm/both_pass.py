@@ -91,7 +91,12 @@ def judge(region: Region, remote: Step) -> Harm | None:
 def _consequences(region: Region, remote: Step) -> list[tuple[_Finding, tuple[Step, ...]]]:
     last, depth = region.last, region.link.depth
     found: list[tuple[_Finding | None, tuple[Step, ...]]] = [
-        (None if remote.stores and remote.new.is_same_as(last.new) else _identity(region, last), ()),
+        (
+            None
+            if last.is_observed and remote.stores and remote.new.is_same_as(last.new)
+            else _identity(region, last),
+            (),
+        ),
         (_value(region, remote), ()),
     ]
     is_mark = usage.is_mark(last, depth) or last.new.is_none

@@ -157,7 +157,7 @@ def _find_races(project: Project) -> list[Race]:
         )
         if conflict and (first is last or project.feasibility.in_one_call(first.chain, last.chain)):
             answer, reason = harm.answer, conflict.reason
-            if _may_be_partitioned(project, last, reason):
+            if region.first.op is not Op.SIZE and _may_be_partitioned(project, last, reason):
                 answer = Answer.POSSIBLE
             elif harm.consequence in _NEED_THREADS and reason.kind in ("owner", "promised"):
                 answer = min(answer, Answer.LIKELY)

@@ -1,0 +1,96 @@
+"""What the tasks of a generated program do. None is labelled here: `oracle.py` finds out which are wrong.
+
+Each idiom is the state of a `Thing`, the body of its method `first`, and that of `second` if it differs.
+`self.x` is the variable whose storage is varied, and `who` is the number of the task, from 1.
+"""
+
+IDIOMS = {
+    "increment": ("x = 0", "self.x += 1"),
+    "deposit": ("x = 0", "balance = self.x\nself.x = balance + who"),
+    "copy on write": ("x = ()", "self.x = (*self.x, who)"),
+    "conditional update": ("x = 0", "self.x = self.x + 1 if self.x else 1"),
+    "reset": ("x = 5", "self.x = self.x * 2", "self.x = 1"),
+    "tally": ("x = {}", "self.x['k'] = self.x.get('k', 0) + 1"),
+    "tally by exception": ("x = {}", "try:\n self.x['k'] += 1\nexcept KeyError:\n self.x['k'] = 1"),
+    "ticket": ("x = 0", "self.x += 1\nreturn self.x"),
+    "number from size": ("x = {}", "self.x[who] = len(self.x)"),
+    "maximum": ("x = 0", "if 9 - who > self.x:\n self.x = 9 - who"),
+    "last item": ("x = 1", "if self.x > 0:\n self.x -= 1\n return True\nreturn False"),
+    "claim": ("x = None", "if self.x is None:\n self.x = who\n return True\nreturn False"),
+    "claim a key": ("x = {}", "if 'k' in self.x:\n return False\nself.x['k'] = who\nreturn True"),
+    "once": ("x = False; sent = []", "if not self.x:\n self.x = True\n self.sent.append(who)"),
+    "once by state": (
+        "x = 'new'; sent = []",
+        "if self.x != 'new':\n return\nself.x = 'old'\nself.sent.append(1)",
+    ),
+    "once by key": (
+        "x = set(); sent = []",
+        "if 'k' not in self.x:\n self.x.add('k')\n self.sent.append(who)",
+    ),
+    "lazy object": ("x = None", "if self.x is None:\n self.x = Part()\nreturn self.x"),
+    "lazy list": ("x = None", "if self.x is None:\n self.x = []\nself.x.append(who)"),
+    "lazy by or": ("x = None", "part = self.x = self.x or Part()\nreturn part"),
+    "grouping": ("x = {}", "if 'k' not in self.x:\n self.x['k'] = []\nself.x['k'].append(who)"),
+    "take": ("x = {'k': 1}", "if 'k' in self.x:\n return self.x.pop('k')\nreturn None"),
+    "take the last": ("x = [1]", "if self.x:\n return self.x.pop()\nreturn None"),
+    "take and reset": ("x = 'job'", "job = self.x\nself.x = None\nreturn job"),
+    "look up": (
+        "x = {'k': 1}",
+        "if 'k' in self.x:\n return self.x['k']\nreturn None",
+        "self.x.pop('k', None)",
+    ),
+    "use": ("x = Part()", "if self.x is not None:\n return self.x.size\nreturn None", "self.x = None"),
+    "add if absent": ("x = []", "if 'k' not in self.x:\n self.x.append('k')"),
+    "capacity": ("x = []", "if len(self.x) < 1:\n self.x.append(who)"),
+    "drain": ("x = [0]", "items = list(self.x)\nself.x.clear()\nreturn items", "self.x.append(who)"),
+    "flag first": (
+        "x = False; rows = None",
+        "self.x = True\nself.rows = [7]",
+        "if self.x:\n return self.rows[0]",
+    ),
+    "object first": (
+        "x = None",
+        "self.x = Part()\nself.x.rows = [7]",
+        "if self.x is not None:\n return self.x.rows[0]",
+    ),
+    "scratch": ("x = None", "self.x = who\ntext = str(who)\nreturn text, self.x"),
+    "swap and restore": ("x = 0", "old = self.x\nself.x = who\ntext = str(who)\nself.x = old\nreturn text"),
+    "transfer": ("x = 5; y = 5", "self.x -= 1\nself.y += 1", "return self.x + self.y"),
+    "loop": ("x = {0: 0}", "total = 0\nfor key in self.x:\n total += key\nreturn total", "self.x[who] = 0"),
+    "stale memo": (
+        "x = None; y = 1",
+        "if self.x is None:\n self.x = self.y * 2",
+        "self.y = 5\nself.x = None",
+    ),
+    "memo": ("x = {}", "if 'k' not in self.x:\n self.x['k'] = str(7)\nreturn self.x['k']"),
+    "lazy number": ("x = None", "if self.x is None:\n self.x = int('7')\nreturn self.x"),
+    "set default": ("x = {}", "return self.x.setdefault('k', Part())"),
+    "pop with a default": ("x = {'k': 1}", "return self.x.pop('k', None)"),
+    "caught": (
+        "x = [1]",
+        "if self.x:\n try:\n  return self.x.pop()\n except IndexError:\n  pass\nreturn None",
+    ),
+    "local copy": ("x = Part()", "part = self.x\nif part is not None:\n return part.size", "self.x = None"),
+    "flag last": (
+        "x = False; rows = None",
+        "self.rows = [7]\nself.x = True",
+        "if self.x:\n return self.rows[0]",
+    ),
+    "object last": (
+        "x = None",
+        "part = Part()\npart.rows = [7]\nself.x = part",
+        "part = self.x\nreturn part and part.rows[0]",
+    ),
+    "loop over a copy": (
+        "x = {0: 0}",
+        "total = 0\nfor key in list(self.x):\n total += key\nreturn total",
+        "self.x[who] = 0",
+    ),
+    "last writer": ("x = 0", "self.x = who"),
+    "own keys": ("x = {1: 0, 2: 0, 3: 0}", "self.x[who] += 1"),
+    "append": ("x = []", "self.x.append(who)"),
+    "stop flag": ("x = False", "if not self.x:\n self.x = True"),
+    "one writer": ("x = 0", "self.x += 1", "return self.x"),
+    "pair in a tuple": ("x = (5, 5)", "self.x = (4, 6)", "one, other = self.x\nreturn one + other"),
+    "first to come": ("x = None", "if self.x is None:\n self.x = who"),
+}
