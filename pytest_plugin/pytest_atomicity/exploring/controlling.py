@@ -74,6 +74,18 @@ class Controlling:
             self._current.begin()
         return (yield)
 
+    @pytest.hookimpl(wrapper=True, trylast=True)
+    def pytest_runtest_call(self) -> Generator[None, object, object]:
+        """Before 8.4, pytest sets its hook for threads' exceptions anew in each phase."""
+        trial = self._current.trial if self._current else None
+        is_displaced = getattr(threading.excepthook, "__module__", "") == "_pytest.threadexception"
+        with trial.catching_again() if trial and is_displaced else contextlib.nullcontext():
+            return (yield)
+
+    @pytest.hookimpl(wrapper=True, trylast=True)
+    def pytest_runtest_teardown(self) -> Generator[None, object, object]:
+        return (yield from self.pytest_runtest_call())
+
     def pytest_enter_pdb(self) -> None:
         if self._current is not None:
             self._current.pause(True)

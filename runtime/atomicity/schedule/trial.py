@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from atomicity.core import real
@@ -42,6 +43,16 @@ class Trial:
         threading.excepthook = self._thread_failed
         if self.plan.is_free:
             self.scheduler.release()
+
+    @contextlib.contextmanager
+    def catching_again(self) -> Iterator[None]:
+        """While the test runner has put its own hook for threads' exceptions in the place of ours."""
+        outer, self._excepthook = self._excepthook, threading.excepthook
+        threading.excepthook = self._thread_failed
+        try:
+            yield
+        finally:
+            threading.excepthook, self._excepthook = self._excepthook, outer
 
     def _thread_failed(self, arguments: Any) -> None:
         error = arguments.exc_value
