@@ -1,14 +1,16 @@
 """What a function's callers establish for it: locks that are held, and that no other thread is about."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Container
 
-from atomicity_analyzer.facts import CONSTRUCTORS, MODULE_BODY, Class, Function, Op
+from atomicity_analyzer.facts import CONSTRUCTORS, MODULE_BODY, Class, Event, Function, Op
 from atomicity_analyzer.linking.objects import Body, Invocation, Lock, Spawn
 from atomicity_analyzer.local import is_script
 from atomicity_analyzer.sharing.conventions import follows_a_fork
 
 _AT_IMPORT = frozenset({MODULE_BODY, "__init_subclass__", "__set_name__"})
+# A base's method and one override, or two classes, are still few enough to believe each.
+_MAX_CHOICES = 2
 
 
 class Callers:
@@ -33,6 +35,7 @@ class Callers:
         self._promised = promised
         self._overridden = overridden
         self._locks: dict[Function, frozenset[Lock] | None] = {}
+        self._fan_outs: dict[Function, Counter[Event]] = {}
         self._importing: dict[Function, bool] = {}
         self._building: dict[Function, bool] = {}
         self._decorators = decorators
@@ -77,6 +80,15 @@ class Callers:
         return (
             calls if self.is_support(function) else [pair for pair in calls if not self.is_support(pair[0])]
         )
+
+    def is_guess(self, caller: Function, call: Invocation) -> bool:
+        """Whether a call on another object may run the methods of several classes, this being just one."""
+        receiver = call.arguments.get(call.callee.receiver)
+        if receiver is None or receiver.ref == (caller.receiver,):
+            return False
+        if caller not in self._fan_outs:
+            self._fan_outs[caller] = Counter(each.event for each in self._bodies[caller].calls)
+        return self._fan_outs[caller][call.event] > _MAX_CHOICES
 
     def is_step(self, function: Function) -> bool:
         """Whether a public method is taken to have no callers but those in view.

@@ -2,7 +2,7 @@
 
 import bisect
 
-from atomicity_analyzer.facts import FOREVER, Event, Formula, Function, Op
+from atomicity_analyzer.facts import FOREVER, Class, Event, Formula, Function, Op
 from atomicity_analyzer.linking.library import LOCKS, sounds_like_a_lock
 from atomicity_analyzer.linking.objects import Lock, Object, Site, Sync, Variable
 from atomicity_analyzer.linking.resolver import Resolver
@@ -142,3 +142,11 @@ def _leaves_between(function: Function, release: Event, event: Event) -> bool:
         later.op in (Op.JUMP, Op.RAISE) and later.context.guards == guards and later.key != "break"
         for later in function.events[release.index : event.index]
     )
+
+
+def is_inside_a_lock(lock: Lock) -> bool:
+    """Whether it is the mutex within a home-made lock, whose instances source cannot tell apart."""
+    owner = lock.variable.owner
+    if not isinstance(owner, Class) or not owner.name.endswith(("Lock", "Mutex")):
+        return False
+    return any("acquire" in name or "lock" in name or name == "__enter__" for name in owner.attributes)

@@ -13,6 +13,7 @@ _SUPPORT_FOLDERS = frozenset(
 _SUPPORT_FILE = re.compile(r"test_.*|.*_tests?|tests?|testing|conftest|test_?(?:utils?|helpers?|case)")
 # These may only be called from the thread that runs their event loop.
 _TOOLKITS = frozenset("tkinter PyQt5 PyQt6 PySide2 PySide6 wx curses turtle asyncore asynchat".split())
+_EVENT_LOOPS = frozenset({"asyncio", "twisted", "tornado", "trio"})
 _END = r"(?:_|[A-Z]|$)"
 _EXTENSIONS = r"(?:listener|handler|callback|hook|plugin|observer|subscriber|filter|middleware|route)"
 _REGISTERS = re.compile(
@@ -49,8 +50,11 @@ def is_test(function: Function) -> bool:
     return any(last_name(base).endswith("TestCase") for base in function.owner.bases)
 
 
-def is_interface_module(module: Module) -> bool:
-    return not _TOOLKITS.isdisjoint(_packages(module))
+def is_main_thread_module(module: Module) -> bool:
+    """A user interface, a script, or code for an event loop that knows no threads."""
+    packages = _packages(module)
+    is_on_a_loop = not _EVENT_LOOPS.isdisjoint(packages) and packages.isdisjoint(("threading", "concurrent"))
+    return is_on_a_loop or not _TOOLKITS.isdisjoint(packages) or ".scripts." in f".{module.name}"
 
 
 def _packages(module: Module) -> set[str]:

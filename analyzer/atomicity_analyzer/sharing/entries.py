@@ -57,7 +57,7 @@ class Entries:
         self._callers = callers
         self.targets: dict[Function, list[Role]] = defaultdict(list)
         self.is_support = callers.is_support
-        self._is_interface = functools.cache(conventions.is_interface_module)
+        self._is_main_thread_module = functools.cache(conventions.is_main_thread_module)
         for target, role in threads:
             if role.window is None or not self.is_support(role.window.function):
                 self.targets[target].append(role)
@@ -108,12 +108,14 @@ class Entries:
         if function in self.targets and function not in self._callers.of:
             return []
         if calls := self._callers.including_bases(function):
-            return list(dict.fromkeys(caller for caller, _ in calls))
+            return list(
+                dict.fromkeys(caller for caller, call in calls if not self._callers.is_guess(caller, call))
+            )
         if function.parent is not None and function.owner is None:
             return [function.parent]
-        if function.is_public or function.key == MODULE_BODY:
+        if function.key == MODULE_BODY or (function.is_public and not _may_be_listener(function)):
             return []
-        mentions = self._mentioning(function.name)
+        mentions = [other for other in self._mentioning(function.name) if not self.is_support(other)]
         return mentions if len(mentions) <= _MAX_MENTIONS else []
 
     def _mentioning(self, name: str) -> list[Function]:
@@ -130,7 +132,7 @@ class Entries:
         if (
             function.is_public
             and function.owner
-            and self._is_locking(function)
+            and self.is_locking(function)
             and function not in self.targets
         ):
             # It expects several callers, whichever are in view.
@@ -147,23 +149,25 @@ class Entries:
             return PUBLIC if is_returned and not function.is_async else ""
         if function in self.targets:
             return ""
-        is_step = self._callers.is_step(function)
+        is_step = self._callers.is_step(function) or (
+            bool(callers) and _may_be_listener(function) and not self._callers.including_bases(function)
+        )
         if not function.is_public or is_step:
-            return "" if callers else UNSEEN
+            return "" if callers or function in self._callers.of else UNSEEN
         if conventions.configures(function):
             return SET_UP
         if function.owner is None:
             return PUBLIC
         if function.name in CONSTRUCTORS:
             return BUILDING
-        if not self._is_locking(function):
+        if not self.is_locking(function):
             if conventions.starts(function):
                 return STARTING
             if conventions.stops(function):
                 return STOPPING
         return PUBLIC
 
-    def _is_locking(self, function: Function) -> bool:
+    def is_locking(self, function: Function) -> bool:
         """Whether it waits for a lock. One that only tries, as a sweeper does, expects no other caller."""
         return any(sync.action == "acquire" and not sync.bounded for sync in self._bodies[function].syncs)
 
@@ -185,7 +189,7 @@ class Entries:
         return False
 
     def _is_on_main_thread(self, function: Function) -> bool:
-        if function.is_async or conventions.is_main(function) or self._is_interface(function.module):
+        if function.is_async or conventions.is_main(function) or self._is_main_thread_module(function.module):
             return True
         if (owner := function.owner) is None:
             return False
@@ -193,3 +197,8 @@ class Entries:
         return not self._main_classes.isdisjoint(classes.lineage(owner)) or any(
             base.startswith(_LOOP_BASES) for base in classes.foreign_bases(owner)
         )
+
+
+def _may_be_listener(function: Function) -> bool:
+    """Whether a method's name is so particular that a call of it on an unknown object means this one."""
+    return function.binding == "instance" and "_" in function.name.strip("_")

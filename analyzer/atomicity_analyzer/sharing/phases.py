@@ -30,6 +30,8 @@ from atomicity_analyzer.summaries import Summary
 
 # The roles that are left, and why there are no more.
 Narrowed = tuple[list[Role], str]
+# As in `self.connection`. All instances of a class count as one, which is less true with each step.
+_MAX_HOLDER = 2
 
 
 class Phases:
@@ -51,6 +53,10 @@ class Phases:
     def narrow(self, access: Access, role: Role, in_support: bool) -> Narrowed:
         """`in_support` says that the whole conflict lies within tests or examples."""
         function, kind = access.function, role.reason.kind
+        if role.is_guessed:
+            return [], "a thread gets here only through a call that may run any of several classes' methods"
+        if len(access.holder) > _MAX_HOLDER and kind != "declared":
+            return [], "the object is reached through too many others to tell that it is the same one"
         if role.is_thread or role.window is not None:
             starter = role.window.function if role.window else None
             if starter and self._entries.is_support(starter) and not in_support:
@@ -109,6 +115,12 @@ class Phases:
         role = role._replace(path=entry.path)
         is_global = role.reason.kind == "global" or access.variable.scope in ("module", "class")
         single = role._replace(actor=SOLE_USER, who=f"the caller of {first.name}()")
+        if not is_global and role.reason.kind != "promised" and access.holder == (access.function.receiver,):
+            if any(
+                f.name == "start" and f.owner is access.function.owner and not self._entries.is_locking(f)
+                for f in entry.path
+            ):
+                return [], "start() runs before its object is put to work"
         if entry.kind == THREAD:
             assert entry.thread is not None
             if role.actor is not None:

@@ -236,10 +236,13 @@ class Reaches:
         known, role = self.of[function], reach.role
         for position, other in enumerate(known):
             if (other.path, other.cls) == (reach.path, reach.cls) and other.role[1:5] == role[1:5]:
-                if other.role.locks <= role.locks:
+                if other.role.locks <= role.locks and other.role.is_guessed <= role.is_guessed:
                     return
                 known[position] = reach = reach._replace(
-                    role=role._replace(locks=role.locks & other.role.locks)
+                    role=role._replace(
+                        locks=role.locks & other.role.locks,
+                        is_guessed=role.is_guessed and other.role.is_guessed,
+                    )
                 )
                 break
         else:
@@ -264,7 +267,8 @@ class Reaches:
         is_near = path or callee.module is role.reason.module
         if calls > (_MAX_CALLS if is_near else _MAX_CALLS_FOR_GLOBALS) or conventions.follows_a_fork(callee):
             return
-        role = role._replace(path=(*role.path, callee))
+        is_guessed = role.is_guessed or self._callers.is_guess(function, call)
+        role = role._replace(path=(*role.path, callee), is_guessed=is_guessed)
         if not path or (callee.parent is not None and path[0][0] in "pc" and is_outer(callee, path)):
             self._add(callee, reach._replace(role=role, calls=calls))
         for root, argument in call.arguments.items():
@@ -314,6 +318,10 @@ def _is_reused(spawn: Spawn, given: Ref, many: str) -> bool:
     if any(step[0] == "[" for step in given) or given[0][0] == "?":
         return False
     if many == "again":
+        is_once = function.name == "__init__" or conventions.starts(function)
+        if spawn.kind == "thread" and given == (function.receiver,) and is_once:
+            # Each object is made once, and started once.
+            return False
         return is_stable(given) and (given[0] == enclosing_method(function).receiver or given[0][0] in "gi")
     made = [int(step[1:]) for step in given if step[0] == "("]
     made += [e.index for e in function.events if e.op is Op.STORE and e.ref == given and given[0][0] in "cg"]

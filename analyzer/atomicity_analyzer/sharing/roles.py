@@ -55,6 +55,8 @@ class Role(NamedTuple):
     # The actor in words, and the functions by which it arrives, outermost first.
     who: str = ""
     path: tuple[Function, ...] = ()
+    # Whether the path takes one of several classes' methods, any of which a call may run.
+    is_guessed: bool = False
 
     @property
     def is_thread(self) -> bool:

@@ -10,7 +10,7 @@ from atomicity_analyzer.linking.locks import is_under, tenure
 from atomicity_analyzer.linking.objects import Site, Sync
 from atomicity_analyzer.local import control_deps
 from atomicity_analyzer.operations import container_call, key_of
-from atomicity_analyzer.refs import COMPUTED, is_constant, show
+from atomicity_analyzer.refs import COMPUTED, is_constant, last_name, show
 from atomicity_model import effects
 from atomicity_report.model import Edit, Finding, Fix
 from atomicity_rules.repairs import advice
@@ -89,7 +89,11 @@ class LockLeak(Rule):
                 if acquire.kind == "semaphore" and not _is_borrowed(acquire, releases):
                     continue
                 is_explicit = acquire.event.op is Op.CALL and bool(releases)
-                if is_explicit and releases[0].index > acquire.event.index:
+                if (
+                    is_explicit
+                    and releases[0].index > acquire.event.index
+                    and not _is_protocol(acquire, releases)
+                ):
                     if exit := _leak(project, acquire, releases):
                         leaked.add(acquire.lock)
                         yield self._report(project, acquire, releases, exit)
@@ -132,6 +136,13 @@ class LockLeak(Rule):
                     fix=Fix("take a copy under the lock, and yield from that"),
                 )
                 return
+
+
+def _is_protocol(acquire: Sync, releases: list[Event]) -> bool:
+    """Whether the lock is meant to outlast this function or call, as from `begin()` to `commit()`."""
+    if all(any(attempt.part == "handler" for attempt in release.context.attempts) for release in releases):
+        return True
+    return not any(word in last_name(acquire.event.ref).lower() for word in ("acquire", "lock"))
 
 
 def _is_borrowed(acquire: Sync, releases: list[Event]) -> bool:

@@ -10,7 +10,7 @@ from atomicity_analyzer.facts import Event, Function, Op
 from atomicity_analyzer.graphs import components
 from atomicity_analyzer.linking.arguments import translate
 from atomicity_analyzer.linking.library import MUTEXES
-from atomicity_analyzer.linking.locks import lock_at
+from atomicity_analyzer.linking.locks import is_inside_a_lock, lock_at
 from atomicity_analyzer.linking.objects import Hold, Lock, Sync, Variable
 from atomicity_analyzer.refs import Ref, is_stable, last_name
 from atomicity_report.model import Finding, Fix, Wait
@@ -61,7 +61,8 @@ class LockOrder(Rule):
     ## Limits
     A cycle is not reported if one outer lock is held on two of its edges, if a lock is taken with a
     timeout, or if the conditions on its edges cannot hold together. From source, all instances of a
-    class count as one, and cycles of up to four locks are found.
+    class count as one, and cycles of up to four locks are found. One that passes through a call with many
+    possible targets, or through the inside of a home-made lock, gets a note.
     """
 
     name = "lock-order"
@@ -113,6 +114,7 @@ class LockOrder(Rule):
             variable=", ".join(sorted({str(edge.hold.lock) for edge in edges})),
             label=f"asks for `{first.sync.lock}`, holding `{first.hold.lock}`",
             related=related,
+            severity="note" if any(_is_uncertain(project, edge) for edge in edges) else "warning",
             reason=project.sharing.meeting(first.sync.function, edges[-1].sync.function),
             stacks=[wording.stack(sync.chain, hold.lock) for hold, sync, _ in edges if sync.chain[1:]],
             cycle=[
@@ -275,6 +277,17 @@ def _deadlocking(project: Project, choices: list[list[_Edge]]) -> list[_Edge] | 
             ):
                 return list(edges)
     return None
+
+
+def _is_uncertain(project: Project, edge: _Edge) -> bool:
+    """Whether the edge rests on a guess of which method a call runs, or of which lock is meant."""
+    for (function, event), (callee, _) in itertools.pairwise(edge.sync.chain):
+        calls = (
+            call for call in project.bodies[function].calls if call.event is event and call.callee is callee
+        )
+        if any(project.callers.is_guess(function, call) for call in calls):
+            return True
+    return any(lock and is_inside_a_lock(lock) for lock in (edge.hold.lock, edge.sync.lock))
 
 
 def _obscurity(edge: _Edge) -> tuple[int, int]:
