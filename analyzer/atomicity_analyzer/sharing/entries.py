@@ -68,7 +68,7 @@ class Entries:
             for function, call in resolver.index.get("calls", None, "signal")
             if any(each.of == "signal.signal" for each in resolver.objects(function, call.ref))
         } - {None}
-        self._mentions: dict[str, list[Function]] | None = None
+        self._mentions: dict[str, dict[tuple[Function, bool], None]] | None = None
 
     def of(self, function: Function) -> list[Entry]:
         """The nearest entry of each kind that reaches a function, and the nearest few threads."""
@@ -115,17 +115,23 @@ class Entries:
             return [function.parent]
         if function.key == MODULE_BODY or (function.is_public and not _may_be_listener(function)):
             return []
-        mentions = [other for other in self._mentioning(function.name) if not self.is_support(other)]
+        mentions = [other for other in self._mentioning(function) if not self.is_support(other)]
         return mentions if len(mentions) <= _MAX_MENTIONS else []
 
-    def _mentioning(self, name: str) -> list[Function]:
+    def _mentioning(self, function: Function) -> Iterator[Function]:
+        """Who loads its name, or calls it with no known target, on an object that may be of its class."""
         if self._mentions is None:
-            self._mentions = defaultdict(list)
-            for function in self._bodies:
-                steps = {e.ref[-1] for e in function.events if e.op is Op.LOAD or e.op is Op.CALL}
-                for step in steps:
-                    self._mentions[step.removeprefix("g:")].append(function)
-        return self._mentions.get(name, [])
+            self._mentions = defaultdict(dict)
+            for other, body in self._bodies.items():
+                resolved = {call.event for call in body.calls}
+                for event in other.events:
+                    if (event.op is Op.LOAD or event.op is Op.CALL) and event not in resolved:
+                        is_on_self = event.ref[:-1] == (other.receiver,) or event.ref[0] == "g:super"
+                        self._mentions[event.ref[-1].removeprefix("g:")][other, is_on_self] = None
+        owner, classes = function.owner, self._resolver.classes
+        for other, is_on_self in self._mentions.get(function.name, ()):
+            if not is_on_self or (owner and other.owner and classes.can_have(other.owner, owner)):
+                yield other
 
     def _kind(self, function: Function, callers: list[Function]) -> str:
         """What kind of entry a function is, or "" if it only runs when the package calls it."""
