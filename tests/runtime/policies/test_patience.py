@@ -206,6 +206,39 @@ def test_managed_code_that_has_stalled_is_not_waited_for_so_long_again(program):
         assert [event.managed for event in run.events if isinstance(event, Break)] == [True, True]
 
 
+def test_a_color_whose_loop_has_stalled_is_not_waited_for_over_its_sleeps(program):
+    path = program("""
+        def work(account, begun, has_gone, pause):
+            tries = account.tries
+            begun.open()
+            while not has_gone():
+                pause()
+            account.tries = tries + 1
+
+        def main(is_looping):
+            account, begun, go = Account(), Gate(), []
+            has_gone = getattr(go, "__len__")
+
+            def pause():
+                time.sleep(0.001) if is_looping else until(lambda: time.sleep(0.001) or has_gone())
+
+            def other():
+                begun.wait()
+                account.deposit(tuple), work(account, begun, lambda: True, None)
+                getattr(go, "append")(1)
+
+            return together(lambda: work(account, begun, has_gone, pause), other)
+    """)
+    main, memory = load(path).main, {}
+    for patience, is_looping in ((0.02, True), (600, False)):
+        run = ModeRun("colorama", {"colorama.patience": patience}, lambda path: hints_for(Path(path), None))
+        memory["colorama", 600] = memory.get(("colorama", 0.02))
+        run.policy.share_stalls(memory)
+        with run:
+            assert main(is_looping) == [None, None]  # it fails after 20 s
+        assert run.policy.arbiter.broken
+
+
 def test_tasks_that_outlast_the_patience_change_places_between_updates(program):
     path = program("""
         def main():

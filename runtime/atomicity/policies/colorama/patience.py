@@ -84,7 +84,8 @@ class Patience:
         elif is_open and cause == "stalled":
             cause = "loop"
         if cause is not None:
-            self.known.stalls.known.add(loop)
+            # Its last use too, or the color would still be waited for over each iteration's sleeps.
+            self.known.stalls.known.update((loop, section.site or loop))
             self.known.graces[section.color.name] = _KNOWN if cause == "polling" else _IDLE
         return cause
 
@@ -99,10 +100,11 @@ class Patience:
             limits, stalls = self._managed.limits, StallDetector()
         else:
             limits, stalls = (_INFERRED if inferred else _EXPLICIT).times(self.seconds), self.known.stalls
-        if inferred and (
-            position in stalls.known or (section.site in stalls.known and self.is_overdue(watch, section))
-        ):
-            return "blocked" if position else "stalled"
+        if inferred and position in stalls.known:
+            return "blocked"
+        if inferred and section.site in stalls.known:
+            if wait is not None or self.is_overdue(watch, section):
+                return "blocked" if wait or position else "stalled"
         cause = stalls.check(watch, limits)
         if inferred and cause in ("polling", "stalled") and section.site is not None:
             stalls.known.add(section.site)

@@ -333,7 +333,8 @@ class Colorama(ModePolicy):
                 elif section.held and is_real:
                     parked.append(section)
                     self._let_go(section, "wait")
-            if hooks.overdue and holder.sections:  # or a loop that writes would look idle
+            # Or a loop that writes would look idle, and its last use would go unseen.
+            if (hooks.overdue or self.arbiter.broken) and holder.sections:
                 task.refresh()
 
     def resumed(self, task: Task, wait: Wait) -> None:
