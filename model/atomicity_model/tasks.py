@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import os
 from types import CodeType
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from atomicity_model.sites import Frame, Stack
 
@@ -31,6 +31,13 @@ class Task:
 
     def __repr__(self) -> str:
         return f"<task {self.name}>"
+
+
+class JobFailure(NamedTuple):
+    """An exception, given by its id, ended a job. Another task may raise it again from the future."""
+
+    task: Task
+    error: int
 
 
 class Timestamp:

@@ -91,8 +91,8 @@ def compare(findings: Sequence[Finding], entries: Sequence[Entry], gone: Callabl
     pair(lambda entry: entry.fingerprint[8:], lambda old, new: gone(old.path))
     # The statement was edited, and is as wrong as it was.
     pair(lambda entry: (entry.rule, place(entry)), lambda old, new: True)
-    # The other pass saw it, and may call it by another rule.
-    pair(lambda entry: (kin(entry.rule), place(entry)), lambda old, new: old.evidence != new.evidence)
+    # The other pass saw it, or another release did, and may call it by another rule.
+    pair(lambda entry: (kin(entry.rule), place(entry)), lambda old, new: True)
     return Comparison(
         new=[findings[index] for index in waiting],
         matched=[(findings[index], entry) for index, entry in sorted(pairs.items())],

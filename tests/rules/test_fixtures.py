@@ -19,7 +19,11 @@ def marked(path, word):
     return {(number, rule) for number, line in lines for rule in re.findall(rf"# {word}: ([\w-]+)", line)}
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [*sorted(FIXTURES.glob("*.py")), FIXTURES.parent / "runs/spellings.py"],
+    ids=lambda path: path.stem,
+)
 def test_fixture(path, tmp_path):
     is_mama = path.stem == "upgrade_deadlock"
     report = checker_for(tmp_path, mode="mama" if is_mama else "detect").check([path])

@@ -179,6 +179,11 @@ def test_the_baseline_follows_a_renamed_file_and_an_edited_statement(project, se
     assert (report.findings, report.stale) == ([], [])
 
 
+def test_the_baseline_follows_a_race_that_another_rule_now_explains(settings):
+    settings = accept(settings, [static()])
+    assert review(Report([static(rule="check-then-act")]), settings).findings == []
+
+
 def test_both_passes_share_one_baseline(settings):
     only_in_runs = finding(line=16, region=None, tests=("t::a",))
     accept(settings, [only_in_runs], Scope(tests=["t::a"]))

@@ -207,13 +207,13 @@ def lock_text(hold: Hold) -> str:
     return hold.lock.label
 
 
-def quoted(lock: Any) -> str:
+def quoted(label: str) -> str:
     """A lock's name in backticks, or else its description."""
-    return f"`{lock.label}`" if " " not in lock.label else str(lock.label)
+    return label if " " in label else f"`{label}`"
 
 
 def holding(locks: Iterable[Any]) -> str:
-    return "holding " + (" and ".join(sorted(map(quoted, locks))) or "no lock")
+    return "holding " + (" and ".join(sorted(quoted(lock.label) for lock in locks)) or "no lock")
 
 
 def lines_text(lines: tuple[int, int]) -> str:

@@ -84,11 +84,7 @@ def doubt(case: Case, harm: Harm, is_witnessed: bool) -> str:
         return "the other task read the variable before it wrote, and may have waited for this update"
     mine, theirs = _exclusion(harm.region.first), _exclusion(harm.remote)
     mine = mine or _exclusion(harm.region.last) if harm.region.guard else mine
-    site = (
-        (theirs and mine)
-        or _unseen_lock(harm.region.last, harm.remote)
-        or _unseen_lock(harm.remote, harm.region.last)
-    )
+    site = mine if theirs else None
     if site is None:
         return ""
     where = f"{case.path(site.function.module.path)}:{site.event.line}"
@@ -110,14 +106,17 @@ def _is_entered_for(other: Step, step: Step) -> bool:
     return region is not None and region.opening.index in region.closing.context.withs
 
 
-def _unseen_lock(step: Step, other: Step) -> Site | None:
-    """A `with` around a step that the other task's run shows to be a lock, though this one's has no hold."""
-    assert isinstance(other, RunStep)
-    opaque = (hold for hold in other.access.holds if hold.lock not in step.locks and not hold.lock.is_mutex)
-    names = {last_name(site.event.ref) for hold in opaque for site in chain_to(hold.taken_at)[-1:]}
-    entered = (Site(f, f.events[index]) for f, event in step.chain for index in event.context.withs)
-    return (
-        next((site for site in entered if last_name(site.event.ref) in names), None)
-        if not step.locks
-        else None
-    )
+def is_under_one_lock(step: RunStep, other: RunStep) -> bool:
+    """A mock, or a lock written in C, that was entered before the second task began leaves no hold."""
+    mine, theirs = _opaque_locks(step), _opaque_locks(other)
+    unseen, names = (other, mine) if mine else (step, theirs)
+    if bool(mine) == bool(theirs):
+        return False
+    entered = (function.events[index] for function, event in unseen.chain for index in event.context.withs)
+    return any(last_name(event.ref) in names for event in entered)
+
+
+def _opaque_locks(step: RunStep) -> set[str]:
+    """The names under which it holds locks whose making we did not see."""
+    holds = (hold for hold in step.access.holds if hold.lock.made_at is None)
+    return {last_name(site.event.ref) for hold in holds for site in chain_to(hold.taken_at)[-1:]}

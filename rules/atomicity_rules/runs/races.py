@@ -15,7 +15,7 @@ from atomicity_rules.harm import harms
 from atomicity_rules.harm.answers import Answer, Consequence, Harm
 from atomicity_rules.runs.case import Case, Pair, Verdict, holding, lines_text, name_of
 from atomicity_rules.runs.chains import point_at
-from atomicity_rules.runs.doubts import doubt, is_ordered_by_reads
+from atomicity_rules.runs.doubts import doubt, is_ordered_by_reads, is_under_one_lock
 from atomicity_rules.runs.steps import RunStep, Steps
 
 _EXAMPLES = 6
@@ -31,7 +31,9 @@ def judge(case: Case) -> list[Verdict]:
     steps, verdicts = Steps(case), dict[object, Verdict]()
     for pair in _examples(case):
         step, remote = steps[pair.access], steps[pair.remote]
-        if pair.by_reads is not None and is_ordered_by_reads(steps, pair):
+        if (pair.by_reads is not None and is_ordered_by_reads(steps, pair)) or is_under_one_lock(
+            step, remote
+        ):
             continue
         for harm in _harms(step, remote, pair.ordered):
             key = (

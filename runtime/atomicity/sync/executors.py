@@ -15,7 +15,7 @@ from atomicity.sync.conditions import WaitReason
 from atomicity.sync.patching import around, existing_state, set_state, state_of
 from atomicity.sync.signals import INTERNAL, note_failure
 from atomicity.sync.threads import begin_job, body_of, create_task, end_job
-from atomicity_model.tasks import Timestamp
+from atomicity_model.tasks import JobFailure, Timestamp
 
 
 class _Outcome(SyncClock):
@@ -91,6 +91,8 @@ def _complete(original: Any, future: Any, /, *arguments: Any, **keywords: Any) -
     failure = sys.exception()
     if task.kind == "job" and failure is not None and arguments[:1] and arguments[0] is failure:
         note_failure(task, failure)
+        if run is not None and run.scheduler is not None:
+            run.events.append(JobFailure(task, id(failure)))
     waiting.scheduling_point(task, future, "complete")
     state_of(future, _Outcome).release(task)
     answer = original(future, *arguments, **keywords)

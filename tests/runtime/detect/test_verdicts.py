@@ -107,7 +107,7 @@ def test_exclusion_that_a_run_cannot_see_leaves_it_undecided(shown, take, severi
     assert verdicts(findings) == [("lost-update", severity)]
 
 
-def test_a_mock_that_was_entered_before_the_second_task_began_may_be_a_lock(shown):
+def test_a_mock_that_was_entered_before_the_second_task_began_counts_as_a_lock(shown):
     findings = shown("""
         def main():
             box, guard, done = Box(), mock.MagicMock(), Gate()
@@ -122,7 +122,7 @@ def test_a_mock_that_was_entered_before_the_second_task_began_may_be_a_lock(show
             done.open()
             worker.join()
     """)
-    assert "error" not in [finding.severity for finding in findings]
+    assert findings == []
 
 
 @pytest.mark.parametrize(("storage", "rules"), [("own.get()", []), ("common", ["lost-update"])])

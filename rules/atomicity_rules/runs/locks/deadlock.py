@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from atomicity_model.locking import Link, ProgramDeadlock
 from atomicity_report.model import Finding, Fix
-from atomicity_rules.runs.case import Case
+from atomicity_rules.runs.case import Case, quoted
 from atomicity_rules.runs.locks import lock_leak, lock_order, wait_holding_lock
 from atomicity_rules.runs.locks.wording import call_under, innermost, others, taken
 
@@ -49,11 +49,11 @@ def _self_deadlock(case: Case, link: Link) -> Iterator[Finding]:
         yield case.finding(
             "self-deadlock",
             "error",
-            f"a thread waited for {label}, which it holds itself",
+            f"a thread waited for {quoted(label)}, which it holds itself",
             label,
             primary,
             related=others(primary, taken(case, link.hold), call_under(case, link.hold, link.stack)),
-            stacks=(case.stack(link.task, f"asks for {label}", link.stack, [link.hold.lock]),),
-            fix=Fix(f"make {label} a threading.RLock, or let go of it before this call"),
+            stacks=(case.stack(link.task, f"asks for {quoted(label)}", link.stack, [link.hold.lock]),),
+            fix=Fix(f"make {quoted(label)} a threading.RLock, or let go of it before this call"),
             witnessed=True,
         )

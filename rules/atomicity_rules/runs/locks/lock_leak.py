@@ -7,7 +7,7 @@ from atomicity_model.locking import Unwound
 from atomicity_model.sites import Stack
 from atomicity_model.tasks import Hold
 from atomicity_report.model import Finding, Fix, Place
-from atomicity_rules.runs.case import Case
+from atomicity_rules.runs.case import Case, quoted
 from atomicity_rules.runs.chains import chain_to
 from atomicity_rules.runs.locks.wording import innermost, others, taken
 from atomicity_rules.runs.syntax import is_instrumented, own_frames
@@ -53,11 +53,11 @@ def report(case: Case, hold: Hold, waiter: Stack | None) -> Iterator[Finding]:
     yield case.finding(
         "lock-leak",
         "error",
-        f"a thread ended while it still held {label}, so nobody can take it again",
+        f"a thread ended while it still held {quoted(label)}, so nobody can take it again",
         label,
         primary,
         related=others(primary, taken(case, hold), waiting),
-        stacks=(case.stack(hold.task, f"takes {label}", hold.taken_at),),
+        stacks=(case.stack(hold.task, f"takes {quoted(label)}", hold.taken_at),),
         fix=Fix("use `with`, or release the lock in a `finally`"),
         witnessed=True,
     )

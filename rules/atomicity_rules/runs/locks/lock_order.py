@@ -9,7 +9,7 @@ from atomicity_model.locking import Acquisition
 from atomicity_model.sites import Stack
 from atomicity_model.tasks import Hold, Task
 from atomicity_report.model import Finding, Fix, Wait
-from atomicity_rules.runs.case import Case
+from atomicity_rules.runs.case import Case, quoted
 from atomicity_rules.runs.locks.wording import call_under, innermost, others, taken
 
 _LONGEST_CYCLE = 8
@@ -65,7 +65,11 @@ def _cycles(holding: dict[Any, list[tuple[Hold, Acquisition]]]) -> Iterator[list
 
 def report(case: Case, steps: Sequence[Step], witnessed: bool) -> Iterator[Finding]:
     asked = [
-        innermost(case, step.stack, f"asks for {step.wanted.label} here, holding {step.hold.lock.label}")
+        innermost(
+            case,
+            step.stack,
+            f"asks for {quoted(step.wanted.label)} here, holding {quoted(step.hold.lock.label)}",
+        )
         for step in steps
     ]
     placed = [(place, step) for place, step in zip(asked, steps, strict=True) if place is not None]
@@ -74,7 +78,7 @@ def report(case: Case, steps: Sequence[Step], witnessed: bool) -> Iterator[Findi
     placed.sort(key=lambda pair: (pair[0].path, pair[0].line, pair[0].column))
     primary = placed[0][0]
     labels = sorted({step.hold.lock.label for step in steps})
-    names = " and ".join(labels) if len(labels) > 1 else f"two objects' {labels[0]}"
+    names = " and ".join(map(quoted, labels)) if labels[1:] else f"two objects' {quoted(labels[0])}"
     related = (
         place
         for asking, step in placed
@@ -88,7 +92,7 @@ def report(case: Case, steps: Sequence[Step], witnessed: bool) -> Iterator[Findi
         primary,
         related=others(primary, *related),
         stacks=tuple(
-            case.stack(step.task, f"asks for {step.wanted.label}", step.stack, step.lockset)
+            case.stack(step.task, f"asks for {quoted(step.wanted.label)}", step.stack, step.lockset)
             for _, step in placed
         ),
         cycle=tuple(

@@ -63,7 +63,7 @@ def _report(case: Case, check: Access, clear: Signal, wait: Signal, setting: Sig
         yield case.finding(
             "lost-wakeup",
             "error",
-            f"a thread can miss the signal that {name} has changed, and wait forever",
+            f"a thread can miss the signal that `{name}` has changed, and wait forever",
             name,
             primary,
             related=others(
@@ -76,5 +76,5 @@ def _report(case: Case, check: Access, clear: Signal, wait: Signal, setting: Sig
                 case.stack(clear.task, "clears the event", clear.stack),
                 case.stack(setting.task, "sets it", setting.stack),
             ),
-            fix=Fix(f"clear the event before checking {name}"),
+            fix=Fix(f"clear the event before checking `{name}`"),
         )

@@ -7,7 +7,7 @@ from atomicity_model.locking import Acquisition, HeldWait
 from atomicity_model.sites import Stack
 from atomicity_model.tasks import Hold, Task
 from atomicity_report.model import Finding, Fix
-from atomicity_rules.runs.case import Case
+from atomicity_rules.runs.case import Case, quoted
 from atomicity_rules.runs.chains import decides
 from atomicity_rules.runs.locks.wording import call_under, innermost, others, taken
 from atomicity_rules.runs.syntax import calls_of
@@ -35,12 +35,12 @@ def judge(case: Case) -> Iterator[Finding]:
 def _suspicion(case: Case, wait: HeldWait, hold: Hold) -> Iterator[Finding]:
     """Only a note, unless the static pass finds a path on which the other task takes the lock."""
     label = hold.lock.label
-    waiting = innermost(case, wait.stack, f"waits here, holding {label}")
+    waiting = innermost(case, wait.stack, f"waits here, holding {quoted(label)}")
     if waiting is not None and hold.lock.is_own:
         yield case.finding(
             "wait-holding-lock",
             "note",
-            f"a thread holds {label} while it waits for another, which did not need it in this run",
+            f"a thread holds {quoted(label)} while it waits for another, which did not need it in this run",
             label,
             waiting,
             related=others(waiting, taken(case, hold)),
@@ -48,7 +48,7 @@ def _suspicion(case: Case, wait: HeldWait, hold: Hold) -> Iterator[Finding]:
                 case.stack(wait.task, "waits", wait.stack, [hold.lock]),
                 case.stack(wait.awaited, "is waited for", None),
             ),
-            fix=Fix(f"let go of {label} before waiting"),
+            fix=Fix(f"let go of {quoted(label)} before waiting"),
         )
 
 
@@ -74,21 +74,22 @@ def report(
     case: Case, waiter: tuple[Task, Stack], hold: Hold, other: tuple[Task, Stack], witnessed: bool
 ) -> Iterator[Finding]:
     label = hold.lock.label
-    waiting = innermost(case, waiter[1], f"waits here, holding {label}")
+    waiting = innermost(case, waiter[1], f"waits here, holding {quoted(label)}")
     if waiting is None:
         return
-    needing = innermost(case, other[1], f"the other task needs {label} here")
+    needing = innermost(case, other[1], f"the other task needs {quoted(label)} here")
     yield case.finding(
         "wait-holding-lock",
         "error",
-        f"a thread {'waited' if witnessed else 'can wait'} forever, holding {label}, for one that needs it",
+        f"a thread {'waited' if witnessed else 'can wait'} forever, holding {quoted(label)}, for "
+        f"one that needs it",
         label,
         waiting,
         related=others(waiting, taken(case, hold), call_under(case, hold, waiter[1]), needing),
         stacks=(
             case.stack(waiter[0], "waits", waiter[1], [hold.lock]),
-            case.stack(other[0], f"asks for {label}", other[1]),
+            case.stack(other[0], f"asks for {quoted(label)}", other[1]),
         ),
-        fix=Fix(f"let go of {label} before waiting"),
+        fix=Fix(f"let go of {quoted(label)} before waiting"),
         witnessed=witnessed,
     )

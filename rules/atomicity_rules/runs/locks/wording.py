@@ -3,7 +3,7 @@
 from atomicity_model.sites import Stack
 from atomicity_model.tasks import Hold
 from atomicity_report.model import Place
-from atomicity_rules.runs.case import Case
+from atomicity_rules.runs.case import Case, quoted
 from atomicity_rules.runs.syntax import own_frames
 
 
@@ -13,7 +13,7 @@ def innermost(case: Case, stack: Stack | None, message: str) -> Place | None:
 
 
 def taken(case: Case, hold: Hold) -> Place | None:
-    return innermost(case, hold.taken_at, f"{hold.lock.label} is taken here")
+    return innermost(case, hold.taken_at, f"{quoted(hold.lock.label)} is taken here")
 
 
 def call_under(case: Case, hold: Hold, stack: Stack) -> Place | None:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from atomicity_model.effects import Effect
 from atomicity_model.schedule import BLOCK, END, ScheduleTrace, Step
+from atomicity_model.tasks import JobFailure
 from atomicity_report import model
 from atomicity_report.model import Place
 from atomicity_rules.runs.case import Case, name_at
@@ -104,7 +105,7 @@ def witness_table(
     if len(ordered) > _MOST_ROWS:
         ordered[_MOST_ROWS // 2 : -_MOST_ROWS // 2] = []
     ending = None if schedule.deadlocks else raised_at(case, schedule.error)
-    return (*ordered, *([model.Step(_raiser(schedule), ending)] if ending else []))
+    return (*ordered, *([model.Step(_raiser(case, schedule), ending)] if ending else []))
 
 
 def early_time_outs(schedule: ScheduleTrace) -> Iterator[tuple[int, Step, float]]:
@@ -117,8 +118,11 @@ def early_time_outs(schedule: ScheduleTrace) -> Iterator[tuple[int, Step, float]
             yield number, waits[-1], seconds
 
 
-def _raiser(schedule: ScheduleTrace) -> str:
-    """An exception may have come through a future, so this is the task that was last at its lines."""
+def _raiser(case: Case, schedule: ScheduleTrace) -> str:
+    """An exception may have come through a future. Failing a job, the task that was last at its lines."""
+    for event in reversed(case.trace.events):
+        if isinstance(event, JobFailure) and event.error == id(schedule.error):
+            return event.task.name
     trace = schedule.steps
     done = sorted((step for step in trace if step.resumed <= schedule.failed_at), key=moment)
     last = {(step.location.path, step.location.line): step for step in done}
