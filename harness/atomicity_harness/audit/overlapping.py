@@ -26,6 +26,7 @@ from atomicity_harness.audit.promises import Sharing, doubted, sharing_of
 from atomicity_harness.audit.sites import Site, text_of
 from atomicity_harness.audit.spelling import LABELS, later_label, rest_label, spelled
 from atomicity_harness.oracle.outcomes import Observations
+from atomicity_harness.oracle.rechecks import backed_off
 from atomicity_harness.oracle.values import Leaves, describe, identity_matters, own_repr, without_addresses
 from atomicity_model.schedule import BEGIN
 from atomicity_rules.runs.case import Case
@@ -271,6 +272,7 @@ class Overlapper(Interceptor):
                 outcome.doubt = "the test does not get as far a second time"
             if self._pair.others:
                 observed = outcome.observed = self._observations.finish()
+                observed.backed_off = backed_off(control.dispatcher.trace)
                 switchers = {switch.task for switch in outcome.switches}
                 if control.dispatcher.early or not switchers <= observed.tasks.keys():
                     observed.is_comparable = False

@@ -79,7 +79,7 @@ class Result:
     fails_serially: bool = False
     witnesses: list[Witness] = field(default_factory=list)
     known: set[int] = field(default_factory=set)
-    # Only a batch was seen half done.
+    # Only a batch was seen half done, or an answer out of date.
     is_not_atomic: bool = False
     # Schedules with a second preemption would differ from those that were run.
     has_deeper: bool = False
@@ -125,6 +125,7 @@ class PairSearch:
                 break
         result.untried = 0 if result.doubt else len(self._conflicts - result.tried - self._job.tried)
         result.has_deeper = len({location for location, _ in self._conflicts}) > 1 and not result.doubt
+        result.is_not_atomic |= self._oracle.saw_stale_answer
         result.saw_private_difference = self._oracle.saw_private_difference
         return result
 

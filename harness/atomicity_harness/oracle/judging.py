@@ -31,6 +31,8 @@ class Oracle:
         self.serial_runs = 0
         # Some interleaving left private state that no serial order leaves.
         self.saw_private_difference = False
+        # Some call was not atomic, though harmlessly so.
+        self.saw_stale_answer = False
         self._run, self._is_strict = run, is_strict
         self._samples: dict[Order, list[Observed]] = {}
         self._impossible: dict[Order, Outcome] = {}
@@ -92,6 +94,9 @@ class Oracle:
         possible = [order for order in orders if order not in self._impossible]
         if not possible or (self._is_strict and len(possible) < len(orders)):
             return None
+        if self._is_a_stale_answer(observed, possible):
+            self.saw_stale_answer = True
+            return None
         mark = self._mark(observed, possible)
         if mark not in self._confirmed:
             for _ in range(_CONFIRMATIONS):
@@ -147,6 +152,18 @@ class Oracle:
         if matching and len(samples) == len(orders) > 1:
             self.saw_private_difference |= all(sample.private != observed.private for sample in samples)
         return bool(matching)
+
+    def _is_a_stale_answer(self, observed: Observed, orders: Sequence[Order]) -> bool:
+        """All is as in a serial order but the yes or no of a task that backed off."""
+        samples = [self._samples[order][0] for order in orders]
+        paths = ((observed.tasks[key], VALUE) for key in observed.backed_off & observed.tasks.keys())
+        stale = {
+            path
+            for path in paths
+            if observed.leaves.get(path) in ("True", "False")
+            and any(sample.leaves.get(path) == observed.leaves[path] for sample in samples)
+        }
+        return bool(stale) and any(stale.issuperset(self._differences(observed, each)) for each in samples)
 
     def _differences(self, one: Observed, other: Observed) -> list[Path]:
         """The outermost, in the order of the observations. One that only one run made is no difference."""

@@ -27,6 +27,8 @@ class Observed:
     precedes: frozenset[tuple[str, str]] = frozenset()
     # False if the tasks may rightly end like no serial order, as when one of them makes several calls.
     is_comparable: bool = True
+    # The keys of the tasks that `rechecks.backed_off` finds.
+    backed_off: frozenset[str] = frozenset()
     # A digest of state that no caller sees.
     private: int = 0
 

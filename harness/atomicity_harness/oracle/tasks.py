@@ -19,6 +19,7 @@ from atomicity.core.tasks import Task
 from atomicity.instrument.loader import finder
 from atomicity.schedule.scheduler import Scheduler
 from atomicity_harness.oracle.outcomes import Observations, Observed
+from atomicity_harness.oracle.rechecks import backed_off
 from atomicity_model.schedule import BEGIN, Step, conflicts
 
 _MOST_TASKS = 200
@@ -101,6 +102,7 @@ class TaskResults:
                 and not control.dispatcher.early
                 and not self._main_took_part()
             )
+            observed.backed_off = backed_off(control.dispatcher.trace)
         return observed
 
     def _main_took_part(self) -> bool:

@@ -43,6 +43,8 @@ class Auditing:
         self._audits: list[Audit] = []
         self._claims: str | None = None
         self._drawn = 0.0
+        # What is reported if the audit does not finish.
+        self._so_far: list[Finding] = []
 
     @pytest.hookimpl(optionalhook=True)
     def pytest_configure_node(self, node: Any) -> None:
@@ -53,10 +55,9 @@ class Auditing:
 
     @pytest.hookimpl(optionalhook=True)
     def pytest_testnodedown(self, node: Any) -> None:
-        data = getattr(node, "workeroutput", {}).pop("atomicity_audit", None)
-        if data is not None:
-            report = from_data(Report, data["report"])
-            self._audits.append(Audit(report, list(zip(report.findings, data["tests"], strict=True))))
+        for data, sources in getattr(node, "workeroutput", {}).pop("atomicity_audit", ()):
+            report = from_data(Report, data)
+            self._audits.append(Audit(report, list(zip(report.findings, sources, strict=True))))
 
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
         self._seconds[report.nodeid] += report.duration
@@ -96,6 +97,7 @@ class Auditing:
                 self._erase()
         if "audit" in audit.report.stats:
             audit.report.stats["audit"]["left_out"] = len(ran) - len(tests)
+            self._so_far = []
         self._audits.append(audit)
 
     def _is_on(self, item: pytest.Item) -> bool:
@@ -121,16 +123,18 @@ class Auditing:
         self._drawn = 0.0
 
     def _announce(self, finding: Finding) -> None:
+        self._so_far.append(finding)
         if finding.severity == "error" and finding.replay:
             self._erase()
             announce(self._config, finding, finding.replay)
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_sessionfinish(self) -> None:
+        if self._so_far:
+            self._audits.append(Audit(Report(self._so_far), [(finding, "") for finding in self._so_far]))
         if self._is_worker:
-            for audit in self._audits:
-                data = {"report": to_data(audit.report), "tests": [source for _, source in audit.tests]}
-                self._config.workeroutput["atomicity_audit"] = data  # type: ignore[attr-defined]
+            data = [(to_data(audit.report), [source for _, source in audit.tests]) for audit in self._audits]
+            self._config.workeroutput["atomicity_audit"] = data  # type: ignore[attr-defined]
         elif self._audits:
             self._observing.reporting.add(self._united())
 

@@ -36,6 +36,26 @@ CODE = """
             time.sleep(1)
             return self.draw()
 
+    class Chores:
+        def __init__(self):
+            self.lock = threading.Lock()
+            self.pending = {"sweep"}
+
+        def do(self):
+            with self.lock:
+                there_were_some = bool(self.pending)
+            with self.lock:
+                if self.pending:
+                    self.pending.pop()
+            return there_were_some
+
+        def claim(self):
+            with self.lock:
+                is_mine = bool(self.pending)
+            with self.lock:
+                self.pending.clear()
+            return is_mine
+
     class Member:
         def __init__(self, club):
             club.append(self)
@@ -94,6 +114,14 @@ TESTS = """
             pool.submit(numbers.draw), pool.submit(numbers.draw)
             numbers.draw()
 
+    def test_looks_again_and_backs_off():
+        chores = things.Chores()
+        together(chores.do, chores.do)
+
+    def test_does_not_look_again():
+        chores = things.Chores()
+        together(chores.claim, chores.claim)
+
     def test_initializer():
         club = []
         together(lambda: things.Member(club), lambda: things.names(club))
@@ -126,12 +154,13 @@ def test_only_the_tests_with_a_bug_fail(explored):
     _, finished, witnessed = explored
     assert sorted(witnessed) == [
         "asserts_nothing",
+        "does_not_look_again",
         "initializer",
         "lock_across_a_join",
         "unseen_write",
         "zip",
     ]
-    assert "5 failed, 3 passed" in finished.output
+    assert "6 failed, 4 passed" in finished.output
 
 
 def test_a_test_that_asserts_nothing_yields_a_witness_that_replays(explored):
