@@ -1,8 +1,10 @@
+from dataclasses import replace
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from atomicity_harness.tokens import Token, read_token
+from atomicity_harness.tokens import Derivation, Token, read_token
 from atomicity_model.schedule import Switch
 from atomicity_report.model import UserError
 
@@ -13,6 +15,14 @@ TOKEN = Token(
 
 def test_a_token_survives_the_round_trip():
     assert read_token(f" {TOKEN}\n") == TOKEN
+
+
+def test_an_audits_token_names_its_calls():
+    derivation = Derivation((("test_a.py::test", "test_a.py:3:4:3:9:call", 2),) * 2, 1, 30, True, False, True)
+    token = replace(TOKEN, derivation=derivation)
+    assert read_token(str(token)) == token
+    with pytest.raises(UserError, match="damaged"):
+        read_token(str(replace(token, derivation=derivation._replace(others=2))))
 
 
 def test_a_token_of_another_version_says_so():

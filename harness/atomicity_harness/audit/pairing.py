@@ -261,11 +261,9 @@ class Pairing:
         for call in (*own[::-1], *(call for name in sorted(written) for call in self._users[name][:20])):
             is_reader = call.has_result and not call.writes and any(s.name in written for s in call.reads)
             if is_reader and len(chosen) < _MOST_OBSERVERS and call.function not in chosen:
-                if (
-                    shares_receiver(call, first)
-                    and call.seconds < _HORIZON_SECONDS
-                    and self._recipe(call, first)
-                ):
+                is_wide = any(shared.is_process_wide and shared.name in written for shared in call.reads)
+                is_quick = call.seconds < _HORIZON_SECONDS
+                if (is_wide or shares_receiver(call, first)) and is_quick and self._recipe(call, first):
                     chosen[call.function] = call
         again = {call.moment: call for call in candidate.calls if call.has_result and not call.starts_threads}
         return [*chosen.values(), *(call for call in again.values() if chosen.get(call.function) is not call)]

@@ -69,6 +69,10 @@ def sharing_of(
         return Sharing(True, False, "it is marked shared")
     chain = _chain(package, addresses, held)
     instances = [item for item in chain or receivers[:1] if package.has_type(type(item))]
+    if chain and _is_a_modules_function(
+        chain[0]
+    ):  # the state is a decorator's, and as global as the function
+        return Sharing(True, True, _WIDE)
     is_on_one = all(receiver is receivers[0] for receiver in receivers) and package.has_type(
         type(receivers[0])
     )
@@ -114,6 +118,13 @@ def _process_wide(package: Package, addresses: set[int], held: Sequence[object])
     named = {id(item) for space in (*namespaces, *map(type_namespace, classes)) for item in space.values()}
     own = {id(item) for item in held} - named - package.older.keys()
     return addresses & {*package.older, *map(id, package.walk(roots, own))}
+
+
+def _is_a_modules_function(value: object) -> bool:
+    if type(value) is not types.FunctionType:
+        return False
+    module = sys.modules.get(value.__module__)
+    return type(module) is types.ModuleType and vars(module).get(value.__name__) is value
 
 
 def _chain(package: Package, addresses: set[int], held: Sequence[object]) -> list[object]:

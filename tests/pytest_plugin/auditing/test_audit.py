@@ -18,6 +18,7 @@ EXPECTED = {
     "Label.render": ("note", "shared-scratch", "nothing promises that threads may share Label"),
     "two_readings": ("note", "data-race", "the test's own callbacks were interleaved too"),
 }
+QUICK = ["without_repairs"]
 OPTIONS = ("--atomicity-audit", "--atomicity-config=audit.seconds=600")
 
 
@@ -89,7 +90,7 @@ def test_written_tests_fail_under_exploring(audited):
     folder, finished, _ = audited
     assert len(finished.report["stats"]["audit"]["written"]) == len(EXPECTED)
     options = ("--atomicity-explore=12", "--atomicity-config=explore.seconds=60", "-o", "pythonpath=.")
-    explored = run_pytest(folder, *options, "races", "-k", "till or dock or settings")
+    explored = run_pytest(folder, *options, "races", "-k", "till or dock or settings", plugins=QUICK)
     assert "3 tests failed under a schedule" in explored.output, explored.output
     assert (folder / "races/test_race_in_till_ring_up.py").read_text().partition("\ndef test_")[2] == (
         "till(till):\n"
@@ -136,7 +137,7 @@ def test_workers_of_xdist_try_a_pair_once_between_them(tmp_path):
     tests = "import depot\ndef test_one(): depot.Draft().add()\ndef test_two(): depot.Draft().add()\n"
     write(tmp_path, {"test_it.py": tests})
     finished = run_pytest(
-        tmp_path, *OPTIONS, "-n2", "--atomicity-config=shared=depot.Draft", plugins=["xdist.plugin"]
+        tmp_path, *OPTIONS, "-n2", "--atomicity-config=shared=depot.Draft", plugins=["xdist.plugin", *QUICK]
     )
     assert (finished.status, finished.rules) == (1, ["lost-update"]), finished.output
     assert "it is marked shared" in finished.findings[0]["notes"]
@@ -167,8 +168,8 @@ def test_an_inherited_test_in_a_file_without_probes_is_audited_and_written(tmp_p
     """
     write(tmp_path, {"tests/__init__.py": mixin, "tests/test_it.py": tests})
     options = ("--atomicity-source=depot", "--atomicity-config=audit.write-tests=races")
-    assert run_pytest(tmp_path, *OPTIONS, *options).rules == ["lost-update"]
-    explored = run_pytest(tmp_path, "--atomicity-explore=10", "races")
+    assert run_pytest(tmp_path, *OPTIONS, *options, plugins=QUICK).rules == ["lost-update"]
+    explored = run_pytest(tmp_path, "--atomicity-explore=10", "races", plugins=QUICK)
     assert "1 test failed under a schedule" in explored.output, explored.output
 
 

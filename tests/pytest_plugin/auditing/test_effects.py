@@ -84,7 +84,9 @@ def test_each_effect_happens_once_and_its_pair_is_listed(tmp_path, monkeypatch):
     with socket.create_server(("127.0.0.1", 0)) as server:
         monkeypatch.setenv("PORT", str(server.getsockname()[1]))
         write(tmp_path, {"outside.py": CODE, "test_it.py": TESTS})
-        finished = run_pytest(tmp_path, "--atomicity-audit", "--atomicity-config=audit.seconds=600")
+        finished = run_pytest(
+            tmp_path, "--atomicity-audit", "--atomicity-config=audit.seconds=600", plugins=["without_repairs"]
+        )
         server.setblocking(False)
         received = []
         while True:
