@@ -11,6 +11,7 @@ from pathlib import Path
 
 from atomicity.core.run import Run
 from atomicity.core.shadow_memory import ANY_NAME, watched
+from atomicity.core.tasks import current
 from atomicity.instrument.loader import Loaded, finder
 from atomicity.modes import ModeRun
 from atomicity.sync import patches
@@ -75,6 +76,7 @@ def isolated_runtime():
     finder.complaints.clear()
     watched.discard(ANY_NAME)
     finder.rewriter = rewriter
+    current().holds = ()  # some programs leak a lock on purpose
 
 
 @dataclass

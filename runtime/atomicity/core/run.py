@@ -93,6 +93,7 @@ class Run:
         self.main = tasks.become_main()
         self._older = {task for task in list(tasks.live) if task is not self.main}
         self.hint_source = hints
+        self._fetching_hints = real.allocate_rlock()
         self._hints_by_path: dict[str, Hints] = {}
         self._unjoined: dict[Task, None] = {}
         self._randoms: dict[Task, random.Random] = {}
@@ -193,7 +194,8 @@ class Run:
         """What the static pass knows about a module. The runtime works without."""
         found = self._hints_by_path.get(path)
         if found is None:
-            with tool_delay:
+            # One at a time, since the parser of 3.11 and 3.12 fails when two threads are inside it.
+            with tool_delay, self._fetching_hints:
                 found = self._hints_by_path[path] = self.hint_source(path) if self.hint_source else NO_HINTS
         return found
 

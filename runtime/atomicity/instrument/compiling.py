@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import contextlib
 import functools
 import hashlib
 import importlib.util
@@ -24,12 +25,20 @@ from atomicity_model.directives import find_directives
 _OWN_FOLDERS = Path(__file__).parents[1], Path(disk.__file__).parent
 
 
+def _parse(source: bytes, path: str) -> ast.Module:
+    # The parser of 3.11 and 3.12 fails if a finalizer lets another thread into it, as two imports may.
+    for _ in range(8):
+        with contextlib.suppress(SystemError):
+            return ast.parse(source, path)
+    return ast.parse(source, path)
+
+
 class Preparation(NamedTuple):
     """Another tool's rewriting, which comes before ours. `tag` changes whenever its result may."""
 
     tag: str
     apply: Callable[[ast.Module, bytes, str], None] = lambda tree, source, path: None
-    parse: Callable[[bytes, str], ast.Module] = ast.parse
+    parse: Callable[[bytes, str], ast.Module] = _parse
 
 
 class Compiled(NamedTuple):

@@ -18,7 +18,7 @@ __tracebackhide__ = True  # for pytest: what is raised here is about the program
 
 # Real seconds for a wait to end once the test has deadlocked.
 _AFTERMATH = 0.5
-# A wait that only so long a limit ends is a hang, though virtual time would be through it at once.
+# A wait that only so long a limit ends is a hang, unless the limit is the test's own.
 _FOR_EVER = 3600
 
 
@@ -34,9 +34,14 @@ class Blocking:
         control = self._control
         if wait.kind != "sleep" and wait.attempt(0):
             return True
-        if wait.kind != "sleep" and (wait.timeout or 0) >= _FOR_EVER:
-            wait.timeout = None
         dispatcher, timer = control.dispatcher, self._timer_for(thread, wait)
+        if (
+            timer is not None
+            and not timer.is_tests_own
+            and wait.kind != "sleep"
+            and (wait.timeout or 0) >= _FOR_EVER
+        ):
+            wait.timeout = timer = None
         location = location_of_call(BLOCK)
         with control.mutex:
             if control.is_released:

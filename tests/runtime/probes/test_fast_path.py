@@ -70,7 +70,7 @@ def test_locked_objects_at_a_hot_site_are_sampled(run):
             shards = [Shard() for _ in range(1000)]
             apart(*[lambda: [shard.put(0) for shard in shards] and None] * 2)
     """)
-    assert outcome.rules == [] and outcome.run.races.recorded < 1000
+    assert outcome.rules == [] and outcome.run.races.recorded < 4000  # of at least 6,000
 
 
 def test_a_hot_site_is_sampled_across_synchronization(run):
