@@ -118,7 +118,9 @@ def is_used(step: Step, depth: int) -> Level:
     flow = outcome(step.chain[depth:])[0]
     function = step.chain[depth].function
     level = flow.returned
-    for event in function.events[step.chain[depth].event.index + 1 :]:
+    start = step.chain[depth].event.index + 1
+    # Only so many events are followed, which keeps a huge function linear.
+    for event in function.events[start : start + 400]:
         if event.op in (Op.STORE, Op.PUT):
             level = max(level, flow.level(event.deps, event.copies), flow.level(event.keyed, event.keyed))
         elif event.op is Op.CALL and call_kind(function, event) not in (Call.LOGGING, Call.REPEATABLE):

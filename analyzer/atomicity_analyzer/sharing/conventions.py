@@ -73,7 +73,8 @@ def registers(function: Function) -> bool:
 
 def configures(function: Function) -> bool:
     """Whether its name says that it sets the process up, or takes it down."""
-    return registers(function) or bool(_CONFIGURES.match(enclosing_method(function).name))
+    is_initializer = function.owner is None and sets_up(function)
+    return is_initializer or registers(function) or bool(_CONFIGURES.match(enclosing_method(function).name))
 
 
 def sets_up(function: Function) -> bool:

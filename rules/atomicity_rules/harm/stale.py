@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 from atomicity_analyzer import usage
@@ -15,6 +16,7 @@ from atomicity_rules.harm import both_pass, read_back
 from atomicity_rules.harm.answers import Answer, Consequence, Harm, if_sure
 
 _NEARBY = 40
+_MAX_READ_BACKS = 4
 
 
 def harms(last: Step, remote: Step, is_forced: bool) -> Iterator[Harm]:
@@ -141,7 +143,7 @@ def _read_backs(region: Region) -> tuple[Step, ...]:
     """The later reads in which the call fetches its own result."""
     last, depth = region.last, region.link.depth
     reads = (step for step in last.after()[:_NEARBY] if step.is_at(last) and not step.writes)
-    pairs = (Region.between(last, read) for read in reads)
+    pairs = (Region.between(last, read) for read in itertools.islice(reads, _MAX_READ_BACKS))
     return tuple(
         p.last
         for p in pairs
