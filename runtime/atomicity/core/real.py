@@ -11,7 +11,8 @@ LockType = _thread.LockType
 RLockType = _thread.RLock
 get_ident = _thread.get_ident
 # Wrapped, since freezegun replaces the clocks in every module where it finds them.
-monotonic = partial(time.monotonic)
+# Some releases of time-machine patch `time.monotonic` itself, in C, and none patches this one.
+monotonic = partial(time.perf_counter)
 wall_clock = partial(time.time)
 sleep = time.sleep
 process_time = time.process_time

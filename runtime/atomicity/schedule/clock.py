@@ -27,9 +27,16 @@ _offsets = dict.fromkeys(_FAMILIES, 0)
 _time_machine: Any = None
 
 
+def _is_set_by_the_test(family: str) -> bool:
+    """The escape hatch has a function for each clock that this release of time-machine patches."""
+    return bool(
+        _time_machine and _time_machine.is_travelling() and hasattr(_time_machine.time, f"{family}_ns")
+    )
+
+
 def _real(family: str) -> int:
-    if family == "time" and _time_machine and _time_machine.is_travelling():
-        return int(_time_machine.time.time_ns())
+    if _is_set_by_the_test(family):
+        return int(getattr(_time_machine.time, f"{family}_ns")())
     return _real_nanoseconds[family]()
 
 
@@ -97,7 +104,7 @@ class _Clock:
 
     def __call__(self) -> Any:
         virtual, family = _virtual, self._family
-        if family == "time" and _time_machine and _time_machine.is_travelling():
+        if _time_machine and _is_set_by_the_test(family):
             return self.original()
         if virtual is not None:
             virtual.on_reading()
