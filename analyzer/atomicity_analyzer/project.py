@@ -10,7 +10,7 @@ from atomicity_analyzer.graphs import components
 from atomicity_analyzer.linking.bodies import body_of
 from atomicity_analyzer.linking.hierarchy import is_accessor, is_setter
 from atomicity_analyzer.linking.library import CALLED_UNDER_LOCK
-from atomicity_analyzer.linking.objects import Body, Lock, Variable
+from atomicity_analyzer.linking.objects import Access, Body, Lock, Variable
 from atomicity_analyzer.linking.resolver import Resolver
 from atomicity_analyzer.patching import patch
 from atomicity_analyzer.sharing.declarations import Declarations
@@ -40,6 +40,8 @@ class Project:
         # Settings that only rules read, by the names that users know.
         self.options = options or {}
         self._settings = shared, single_threaded
+        # While repairs are tried, races are judged only in the repaired functions and on their variables.
+        self.focus: set[str] | None = None
         # Functions that could not be linked, through a fault of ours.
         self.failures: dict[Function, str] = {}
         self._link()
@@ -84,6 +86,7 @@ class Project:
             self._link()
 
     def _refresh(self, functions: list[Function]) -> None:
+        self.focus = None
         changed = []
         for function in functions:
             try:
@@ -156,6 +159,11 @@ class Project:
         callees = {f: [call.callee for call in self.bodies[f].calls if call.callee in seen] for f in affected}
         for group in components(callees):
             yield sorted(group, key=lambda function: (function.module.path, function.line, function.key))
+
+    def is_wanted(self, access: Access) -> bool:
+        return (
+            self.focus is None or access.function.qualname in self.focus or str(access.variable) in self.focus
+        )
 
     def matches(self, pattern: Callable[[Function, Summary], Iterable[_Result]]) -> Iterator[_Result]:
         """What a pattern finds in every function. It may look at nothing else, since its results are kept."""

@@ -98,7 +98,11 @@ class SourceChecker:
             # The next synchronization finds these files changed, and brings back their real facts.
             self._wanted = wanted | {paths[label]: text for label, text in texts.items()}
             try:
-                return self._judge(self._synchronize(None)).findings
+                project = self._synchronize(None)
+                project.focus = {
+                    name for f in chosen if needs_verifying(f) for name in (f.function, f.variable)
+                }
+                return self._judge(project).findings
             finally:
                 self._wanted = wanted
 

@@ -120,7 +120,11 @@ def shared_harms(project: Project) -> list[Harm]:
 
 
 def _shared_harms(project: Project) -> list[Harm]:
-    ends = [access for access in project.matches(_ends) if project.sharing.roles(access)]
+    ends = [
+        access
+        for access in project.matches(_ends)
+        if project.is_wanted(access) and project.sharing.roles(access)
+    ]
     wanted = set(map(id, ends))
     functions = dict.fromkeys(access.function for access in ends)
     steps = (step for function in functions for step in steps_of(project).of(function))
