@@ -190,7 +190,7 @@ class Auditor:
             pairing.add(candidate)
         elif is_first_round and result.has_deeper and not entry.causes and len(candidate.calls) == 2:
             pairing.add(candidate)
-        if is_first_round and result.schedules and len(candidate.calls) == 2:
+        if result.schedules and not result.untried and not entry.has_third and len(candidate.calls) == 2:
             if candidate.calls[0].evicts or (result.saw_private_difference and not entry.causes):
                 entry.has_third = True
                 pairing.add_third(candidate)

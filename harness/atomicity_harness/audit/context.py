@@ -5,6 +5,7 @@ from __future__ import annotations
 import random
 from dataclasses import dataclass
 
+from atomicity.schedule.plans import Plan
 from atomicity.schedule.scheduler import Scheduler
 from atomicity.schedule.trial import Trial
 from atomicity_harness.audit.effects import Confinement
@@ -28,9 +29,13 @@ class Context:
     def settings(self) -> Settings:
         return self.session.settings
 
-    @property
-    def patience(self) -> float:
-        return min(self.settings.explore_patience, _PATIENCE)
+    def patience(self, plan: Plan) -> float:
+        """A run that explains keeps a stack for every step, which takes far longer."""
+        return (
+            self.settings.explore_patience
+            if plan.explains
+            else min(self.settings.explore_patience, _PATIENCE)
+        )
 
     def begin(self, scheduler: Scheduler) -> Trial:
         trial, plan = Trial(scheduler), scheduler.control.plan

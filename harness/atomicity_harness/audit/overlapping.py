@@ -96,7 +96,7 @@ class Overlapper(Interceptor):
     def _begin(self, plan: Plan) -> None:
         context = self._context
         self._trial = context.begin(
-            Scheduler(plan, self.package.test_code, self._test.path, context.patience)
+            Scheduler(plan, self.package.test_code, self._test.path, context.patience(plan))
         )
 
     def on_effect(self, reason: str) -> NoReturn:

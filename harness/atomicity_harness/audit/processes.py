@@ -76,7 +76,7 @@ class Processes:
     def record(self, test: Test, seconds: float) -> Recording:
         def work(branch: Branch, scratch: str) -> None:
             context = self.context
-            footprints = Footprints(context.package, test.path, context.patience)
+            footprints = Footprints(context.package, test.path, context.patience(Plan()))
             deadline = real.monotonic() + seconds
             recorder = Recorder(test.id, context.sites, context.package, footprints, deadline, branch.answer)
             context.confinement.enter(scratch, branch.descriptors, recorder.stop)
@@ -118,7 +118,7 @@ class Processes:
                     schedule.die_with_parent()
                     raise _InChild(plan)
                 try:
-                    outcome: Outcome = schedule.receive(LONGEST * self.context.patience)
+                    outcome: Outcome = schedule.receive(LONGEST * self.context.patience(plan))
                 except Ended as ended:
                     outcome = Outcome(doubt=str(ended))
                 schedule.end()

@@ -248,13 +248,19 @@ class PairSearch:
         for attempt in (plan, replace(plan, explains=True)):
             outcome = self._oracle.run(attempt)
             if not outcome.has_failed or outcome.failure != failure:
+                self._result.doubt = (
+                    f"a schedule failed once, and not when it was repeated ({outcome.doubt or failure.mark})"
+                )
+                self._marks.discard(failure)
                 return
         explained: Explained = outcome.explanation
         explanation = outcome.explanation = explained.explanation
         self._result.problems += explanation.problems
         if explained.is_batch and not self._job.sought:
             self._result.is_not_atomic = True
-        elif (finding := finding_of(outcome)) is not None and outcome.failure is not None:
+        elif (finding := finding_of(outcome)) is None or outcome.failure is None:
+            self._result.doubt = f"a schedule fails, and no line could be blamed for it ({failure.mark})"
+        else:
             plan = replace(
                 plan, allowance=_ALLOWANCE, verdict=outcome.failure if failure.kind == "order" else None
             )

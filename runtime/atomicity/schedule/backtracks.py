@@ -144,5 +144,11 @@ def _priority(step: Step, before: Step | None, remote: Step) -> int:
         return 0
     if before.group is not step.group:
         return 2
+    removes = isinstance(remote.operation, Operation) and remote.operation.effect in (
+        Effect.REMOVE,
+        Effect.CLEAR,
+    )
+    if removes and operation.strict:  # it would raise
+        return 5
     iterates = isinstance(before.operation, Operation) and before.operation.effect is Effect.ITERATE
     return 3 + (remote.writes and (step.writes != before.writes or iterates or operation.strict))
