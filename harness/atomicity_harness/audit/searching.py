@@ -106,9 +106,8 @@ class PairSearch:
     def _run_sparingly(self, plan: Plan) -> Outcome:
         """Probes make a long call many times slower, and past its last switch only a search needs them."""
         is_only_judged = plan.serial or plan.noise or (plan.switches and self._steps > _LONG)
-        outcome = self._run(
-            replace(plan, allowance=0 if is_only_judged and not plan.explains else _ALLOWANCE)
-        )
+        allowance = _LONG if plan.explains and plan.switches else 0 if is_only_judged else _ALLOWANCE
+        outcome = self._run(replace(plan, allowance=allowance))
         self._steps = max(self._steps, outcome.steps)
         return outcome
 

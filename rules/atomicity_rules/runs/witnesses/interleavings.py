@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 from atomicity_model.schedule import BLOCK, Step, Switch, conflicts
@@ -40,7 +41,7 @@ class Interleaving:
     remotes: Sequence[Step]
     after: Sequence[Step]
 
-    @property
+    @cached_property
     def opening(self) -> Step | None:
         """The last step before the pause that matters, by choice one on the variable of the next."""
         shared = max((_shared_depth(step, self.closing) for step in self.before), default=0)
