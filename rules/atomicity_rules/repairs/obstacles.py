@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from atomicity_analyzer.project import Project
 
 _WAITS = frozenset({"join", "wait", "wait_for", "result", "communicate"})
-_PAUSES = frozenset({"sleep", "select", "recv", "accept"})
+_PAUSES = frozenset({"select", "recv", "accept"})
 _HARMLESS = frozenset(
     "debug info warning error exception format encode decode strip split lower upper join".split()
 ).union(effects.METHOD_NAMES)
@@ -40,7 +40,9 @@ def deadlock(project: Project, function: Function, lock: Lock | None, region: Li
                 return f"line {sync.event.line} takes it too, and it is not reentrant"
     for line, (caller, call) in _unresolved(project, function, region):
         name = last_name(call.ref)
-        if (name in _WAITS and not _joins_text(call)) or (name in _PAUSES and caller is function):
+        # One sleep ends by itself. In a loop it may be polling for what another thread does under the lock.
+        pauses = name in _PAUSES or (name == "sleep" and bool(call.context.loops))
+        if (name in _WAITS and not _joins_text(call)) or (pauses and caller is function):
             return f"line {line} waits, in `{show(call.ref)}()`"
     if lock is not None and lock.kind != "rlock":
         if cause := project.sharing.reaches.interrupters.get(function):
