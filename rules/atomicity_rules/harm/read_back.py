@@ -59,7 +59,7 @@ def _reading(region: Region, remote: Step) -> Harm | None:
         return _counting(region, remote)
     # A locked setter and a locked getter are a shared register, and a fill is for all.
     if (
-        own.origin != remote.origin
+        (own.origin != remote.origin and not _parks_too(own, remote))
         or (own.locks and last.locks)
         or (own.check and not own.container)
         or own.is_lasting
@@ -85,7 +85,19 @@ def _reading(region: Region, remote: Step) -> Harm | None:
         return None
     if not last.is_observed and usage.works_between(region) is None and len(last.chain) == depth + 1:
         return None
+    answer = answer if own.origin == remote.origin else min(answer, Answer.LIKELY)
     return Harm(answer, Consequence.OVERWRITTEN, region, remote)
+
+
+def _parks_too(own: Step, remote: Step) -> bool:
+    """Whether other code was seen to store an argument there, and to read it back in the same call."""
+    if not (remote.is_observed and remote.stores and remote.is_at(own)) or remote.regions:
+        return False
+    again = next((step for step in remote.after() if step.is_at(remote)), None)
+    region = Region.between(remote, again) if again and not again.writes else None
+    if region is None or region.last.is_composed_by_test(region.link.depth):
+        return False
+    return bool(usage.source_of(remote, region.link.depth).parameters)
 
 
 def _is_per_call(region: Region, remote: Step) -> Answer | None:

@@ -244,14 +244,15 @@ def _stale_entry(region: Region, remote: Step) -> Harm | None:
                 return None  # it looks whether it was overtaken, under the writer's lock
             if use.admits(change) and not change.empties and use.flow.level(use.closing.deps) >= Level.COPIED:
                 found = found or read
-    if found and any(
-        change.is_update
-        and not change.container
-        and any(
-            s.may_meet(change) and not s.writes for s in (*fill.before()[:_NEARBY], *fill.after()[:_NEARBY])
-        )
-        for change in changes
-        if not found.may_meet(change)
+    counts = [
+        step
+        for step in changes
+        if step.is_update and not step.container and found and not found.may_meet(step)
+    ]
+    nearby = (*fill.before()[:_NEARBY], *fill.after()[:_NEARBY])
+    if any(
+        (uses := [step for step in nearby if step.may_meet(count)]) and not any(step.writes for step in uses)
+        for count in counts
     ):
         return None  # it reads a number that counts the changes, by which it can tell that it was overtaken
     return Harm(Answer.HARMFUL, Consequence.STALE_ENTRY, region, remote, (), found) if found else None
