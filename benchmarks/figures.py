@@ -14,7 +14,10 @@ _SCORED = ("check", *["detect"] * 5, "mama", "colorama", "janus", "explore")
 # By name: the page that has the figures, and the commands that make them.
 FIGURES = {
     "corpus": ("benchmarks.md", [f"corpus/score.py {mode}" for mode in _SCORED]),
-    "generated": ("benchmarks.md", ["generated/score.py --seed 2"]),
+    "generated": (
+        "benchmarks.md",
+        [f"generated/score.py --seed {seed} --count 250" for seed in range(7, 11)],
+    ),
     "overhead": ("benchmarks.md", ["overhead.py"]),
     "suites": ("benchmarks.md", ["suites.py"]),
     "cpython": ("benchmarks.md", ["cpython_tests.py"]),
