@@ -187,7 +187,7 @@ class Step:
 
     def catches(self, *errors: str, depth: int = 0) -> bool:
         """Whether a handler, from that depth inwards, takes one of the errors and does not raise in turn."""
-        return any(_handles(site, errors) for site in self.chain[depth:])
+        return any(_handles(site, errors, site is self.chain[-1]) for site in self.chain[depth:])
 
     def overlaps(self, other: Step) -> bool:
         return self.variable == other.variable and (self.key == other.key or WHOLE in (self.key, other.key))
@@ -240,11 +240,16 @@ class Step:
         return next((region for region in self.regions if region.guard), None)
 
 
-def _handles(site: Site, errors: tuple[str, ...]) -> bool:
+def _handles(site: Site, errors: tuple[str, ...], is_innermost: bool) -> bool:
     function, event = site
     for attempt in event.context.attempts:
         if attempt.part == "body" and not {*errors, "Exception", "BaseException"}.isdisjoint(attempt.caught):
             handler = Guard(attempt.number, False, "handler")
+            # A caller's catch-all that stores or logs the error reports a failure, and does not undo it.
+            if not is_innermost and set(errors).isdisjoint(attempt.caught):
+                handling = (e for e in function.events[event.index :] if handler in e.context.guards)
+                if any(e.op in (Op.STORE, Op.PUT, Op.CALL) for e in handling):
+                    continue
             ends = (e.context.guards for e in function.events[event.index :] if e.op is Op.RAISE)
             inner = (guards[guards.index(handler) + 1 :] for guards in ends if handler in guards)
             if all(any(guard.kind == "branch" for guard in guards) for guards in inner):
