@@ -115,6 +115,10 @@ class Step:
         """Whether the function at that depth is a test, which calls the code that makes this step."""
         return False
 
+    def is_constant(self) -> bool:
+        """Whether a run has shown that no task writes its variable."""
+        return False
+
     def is_fixed_point(self) -> bool:
         """Whether this update was seen to give one value only, also when it started from that value."""
         return False

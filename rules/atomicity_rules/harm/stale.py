@@ -136,7 +136,9 @@ def _is_closed(region: Region) -> bool:
     source = usage.source_of(region.last, region.link.depth)
     origins = {site.event for site in source.events}
     others = (step for step in region.last.before() if step.origin.event in origins)
-    return not source.parameters and all(step.variable == region.last.variable for step in others)
+    return not source.parameters and all(
+        step.variable == region.last.variable or step.is_constant() for step in others
+    )
 
 
 def _read_backs(region: Region) -> tuple[Step, ...]:

@@ -1,6 +1,6 @@
 """From one finished run to its raw report."""
 
-import importlib
+import importlib.util
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
@@ -36,7 +36,8 @@ class Family(Protocol):
 
 
 def family_of(mode: str) -> Family | None:
-    return None if mode == "detect" else importlib.import_module(f"{__package__}.{mode}")
+    name = f"{__package__}.{mode}"
+    return importlib.import_module(name) if mode != "detect" and importlib.util.find_spec(name) else None
 
 
 def judge(

@@ -180,6 +180,10 @@ class RunStep(Step):
         is_test = self.steps.case.is_test
         return is_test(self.chain[depth].function.module.path) and not is_test(self.access.site.path)
 
+    def is_constant(self) -> bool:
+        history = self.access.variable.summary.history
+        return history is not None and not history.writes
+
     def is_fixed_point(self) -> bool:
         history, own = self.access.variable.history, self.access
         if history is None or own.new.sort is not Sort.SCALAR:
