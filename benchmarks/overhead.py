@@ -2,7 +2,7 @@
 
     python benchmarks/overhead.py [--modes detect,mama] [--repeats N]
 
-A test's time runs from its set-up to the end of its judging. Plain and observed runs take turns, caches are
+A test's time runs from its set-up to the end of its judging. Plain and observed runs alternate, caches are
 warm, and the least of the repeats counts. Memory is the peak resident size of the pytest process.
 """
 

@@ -2,7 +2,7 @@
 
     python benchmarks/suites.py [--modes detect,mama] [--rounds N] [SUITE...]
 
-The modes take turns for four rounds, of which the first warms our cache. Time is the least CPU time, and the
+The modes alternate for four rounds, of which the first warms our cache. Time is the least CPU time, and the
 least wall time, of the whole pytest process. Each run's output and report stay in the suite's folder.
 """
 
@@ -64,7 +64,7 @@ SUITES = {
     "pebble": Suite("pebble==5.2.3", ("test", "-k", "thread")),
     "fasteners": Suite("fasteners==0.20", ("tests/test_lock.py", "tests/test_decorators.py")),
     "watchdog": Suite("watchdog==7.1.1", ("tests", "--ignore=tests/test_0_watchmedo.py"), ("flaky",)),
-    # Suites in which a mode once changed an outcome or stalled. They are regression tests.
+    # Suites on which the modes were tuned, and so regression tests.
     "filelock": Suite(
         "filelock==61511eb",
         (

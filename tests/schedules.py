@@ -1,4 +1,4 @@
-"""Forces a schedule by means that the runtime cannot see, so that it orders nothing for the observer."""
+"""Forces a schedule by means that the runtime cannot see, so that it orders nothing for the detector."""
 
 import threading
 

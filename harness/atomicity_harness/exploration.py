@@ -138,7 +138,7 @@ class Exploration:
         return Conclusion("witnessed", outcome=witness, finding=finding_of(witness))
 
     def repaired(self, finding: Finding, witness: Outcome, recorded: Sequence[Finding]) -> Finding:
-        """`recorded` is what the observer has found in the session so far."""
+        """`recorded` is what the detector has found in the session so far."""
         settings, deadline = self._settings, self._deadline()
 
         def gather(repair: Repair) -> Evidence:

@@ -1,4 +1,4 @@
-"""From raw findings to the report that users see, and the gate's verdict on it."""
+"""From raw findings to the report that users see, and whether it fails the run."""
 
 import os
 import unicodedata

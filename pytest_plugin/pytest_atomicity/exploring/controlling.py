@@ -153,7 +153,7 @@ def announce(config: pytest.Config, finding: Finding, token: str) -> None:
 
 
 def seen_in(reports: Sequence[pytest.TestReport]) -> Report:
-    """Takes off the reports what the observer has put there."""
+    """Takes off the reports what the detector has put there."""
     data = vars(reports[-1]).pop("atomicity", None)
     return Report() if data is None else from_data(Report, data)
 
@@ -171,7 +171,7 @@ def attach(reports: Sequence[pytest.TestReport], seen: Report, added: Report) ->
 
 
 def _in_the_words_of(prediction: Finding, witness: Finding) -> Finding:
-    """The observer knows more patterns than the steps of one schedule show."""
+    """The detector knows more patterns than the steps of one schedule show."""
     known = {(place.path, place.line) for place in (primary(prediction), *prediction.related)}
     added = [place for place in (primary(witness), *witness.related) if (place.path, place.line) not in known]
     return replace(

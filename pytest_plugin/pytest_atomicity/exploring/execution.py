@@ -53,7 +53,7 @@ class Execution:
         self.choose_plan: Callable[[], Plan] | None = None
         self.reports: list[pytest.TestReport] = []
         self.trial: Trial | None = None
-        # What the observer saw while the wider fixtures were set up.
+        # What the detector saw while the wider fixtures were set up.
         self.early = Report()
         # Whether the wider fixtures are left for `tear_down_the_rest`.
         self.keeps_fixtures = False

@@ -1,4 +1,4 @@
-"""JUnit XML: one test case a finding, failed if it reaches the gate and skipped if not."""
+"""JUnit XML: one test case a finding, failed if it reaches `fail-on` and skipped if not."""
 
 from dataclasses import replace
 from xml.etree import ElementTree

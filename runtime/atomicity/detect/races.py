@@ -31,7 +31,7 @@ from atomicity_model.variables import (
     variable_name,
 )
 
-# Once a whole run has recorded a site often, its last stack stands in for the real one.
+# Once a whole run has recorded a site often, its last stack is used in place of the real one.
 _EXACT_STACKS = 400
 _MOST_FILED = 24
 _RECENT = 8

@@ -19,7 +19,7 @@ def at(node: Node, place: Placed) -> Node:
 
 
 def at_start(node: Node, place: Placed) -> Node:
-    """On the first line of `place` alone, so that running it reports no line out of turn."""
+    """On the first line of `place` alone, so that running it reports no line out of order."""
     node.lineno = node.end_lineno = place.lineno
     node.col_offset = node.end_col_offset = place.col_offset
     return node

@@ -94,7 +94,7 @@ class Expressions(Probing):
         *middle, last = node.comparators
         at_hand = None if middle else self._at_hand(node, node.left, None)
         node.left = self.expression(node.left)
-        # A stand-in must not become the left side of a further comparison.
+        # A proxy must not become the left side of a further comparison.
         if isinstance(node.ops[-1], ast.In | ast.NotIn):
             node.comparators = [
                 *map(self.expression, middle),

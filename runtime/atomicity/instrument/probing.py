@@ -31,7 +31,7 @@ class Module(NamedTuple):
 class Probing(ast.NodeTransformer):
     """Plain chains are visited without being changed, since the `else` of `if on` reuses them."""
 
-    # Whether probes that the observer and lock-based policies can do without are left out or merged.
+    # Whether probes that the detector and lock-based policies can do without are left out or merged.
     takes_shortcuts = True
 
     def __init__(self, tree: ast.Module, module: Module) -> None:

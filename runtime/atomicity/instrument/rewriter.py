@@ -241,7 +241,7 @@ class Rewriter(Expressions):
         return node
 
     def _through_names(self, target: ast.expr) -> ast.expr:
-        """The target with each shared name replaced by its stand-in; the same node if it has none."""
+        """The target with each shared name replaced by its proxy; the same node if it has none."""
         if isinstance(target, ast.Name) and self._sharing(target):
             return self._name_target(target)
         if isinstance(target, ast.Tuple | ast.List):

@@ -41,7 +41,7 @@ def judge(case: Case) -> Iterator[Finding]:
 
 
 def _cycles(holding: dict[Any, list[tuple[Hold, Acquisition]]]) -> Iterator[list[tuple[Hold, Acquisition]]]:
-    """Shortest first. Each starts at its lock of least id, and its tasks share no lock that would gate it."""
+    """Shortest first. Each starts at its lock of least id, and its tasks hold no guard lock in common."""
     paths = [[edge] for edges in holding.values() for edge in edges]
     budget = _MOST_STEPS
     for _ in range(_LONGEST_CYCLE - 1):

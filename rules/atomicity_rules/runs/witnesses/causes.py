@@ -237,7 +237,7 @@ def _lines(finding: Finding) -> set[tuple[str, int]]:
 
 
 def _race(case: Case, judged: Sequence[Finding], interleavings: Sequence[Interleaving]) -> Finding:
-    """The observer's finding for the region that was broken or, if it has none, one from the steps."""
+    """The detector's finding for the region that was broken or, if it has none, one from the steps."""
     scored = [
         (_fit(case, finding, interleaving), -index, finding, interleaving)
         for index, interleaving in enumerate(interleavings[:4])

@@ -111,13 +111,13 @@ def color_id(value: object, field: str | None) -> str | int | None:
 
 def steer(policy: Colorama, verb: str, value: object, field: str | None, frame: FrameType) -> None:
     from atomicity.core.tasks import current
-    from atomicity.policies.colorama.probes import Muted
+    from atomicity.policies.colorama.probes import Ignoring
     from atomicity.policies.colorama.sections import place_of
 
     task = current()
     if task.ignoring:
         return
-    with Muted(policy, task):
+    with Ignoring(policy, task):
         colors = policy.colors_at(value, MISSING if field is None else field, False)
         if verb == "colorcheck":
             policy.check(task, colors, place_of(frame), frame)

@@ -119,7 +119,7 @@ class Colorama(ModePolicy):
             self._resume_detector()
         self.notice(task)
         if blocking and hooks.wanted and not task.ignoring and self.run.scheduler is None:
-            with probes.Muted(self, task):
+            with probes.Ignoring(self, task):
                 self.arbiter.let_waiters_go_first(task)
 
     def finish(self) -> None:
@@ -308,7 +308,7 @@ class Colorama(ModePolicy):
     def task_ended(self, task: Task) -> None:
         holder = self.holders.get(task)
         if holder is not None:
-            with probes.Muted(self, task):
+            with probes.Ignoring(self, task):
                 for frame in reversed(tuple(holder.by_frame)):
                     self.leave(holder, frame, "end")
             del self.holders[task]
@@ -325,7 +325,7 @@ class Colorama(ModePolicy):
             holder.recent.clear()  # what follows is not expected to be atomic with what went before
         if not holder.sections or task.ignoring:
             return
-        with probes.Muted(self, task):
+        with probes.Ignoring(self, task):
             frame, is_real = sys._getframe(), is_real_wait(wait)
             for section in reversed(tuple(holder.sections.values())):
                 if section.color.inferred and (is_real or not is_at_work(section, frame)):
@@ -341,7 +341,7 @@ class Colorama(ModePolicy):
         holder = self.holders.get(task)
         if holder is not None and wait.is_ordering and holder.parked:
             parked = holder.parked.pop()
-            with probes.Muted(self, task):
+            with probes.Ignoring(self, task):
                 for section in reversed(parked):
                     if not section.held and not section.ended:
                         self._hold(section)
@@ -421,7 +421,7 @@ class Colorama(ModePolicy):
         self, task: Task, site: Site, verb: str, owner: object, key: object, is_item: bool
     ) -> None:
         if verb in ("release", "colorcheck"):
-            with probes.Muted(self, task):
+            with probes.Ignoring(self, task):
                 colors = self.colors_at(owner, key, is_item)
                 if verb == "release":
                     self.release(task, colors)

@@ -55,7 +55,7 @@ _holders: dict[Task, Holder] = {}
 _colorless: dict[int, Any] = {}
 
 
-class Muted:
+class Ignoring:
     """Inside it finalizers enter no section, and a fault of ours is recorded instead of raised."""
 
     __slots__ = ("_policy", "_task")
@@ -157,7 +157,7 @@ def _meet(receiver: Any) -> None:
         and id(type(receiver)) not in _colorless
         and (policy := _policy_for(task))
     ):
-        with Muted(policy, task):
+        with Ignoring(policy, task):
             policy.colors.of_object(receiver)
 
 
@@ -182,7 +182,7 @@ def _check(task: Task, value: object, frame: FrameType) -> None:
     if issubclass(type(value), _NEVER_CHECKED):
         _colorless[id(type(value))] = type(value)
         return
-    with Muted(policy, task):
+    with Ignoring(policy, task):
         colors = policy.colors.of_object(value)
         if colors:
             policy.check(task, colors, place_of(frame), frame)
@@ -212,7 +212,7 @@ def _leave(holder: Holder, frame: FrameType, why: str) -> None:
     # A finalizer that runs inside the runtime has no section, and its return does not count.
     if frame in holder.by_frame or not holder.task.ignoring:
         for policy in _policies[-1:]:
-            with Muted(policy, holder.task):
+            with Ignoring(policy, holder.task):
                 policy.leave(holder, frame, why)
 
 
@@ -248,7 +248,7 @@ def _loop_repeats(site: str) -> None:
     task = current()
     holder, policy = _holders.get(task), _policy_for(task)
     if holder is not None and holder.sections and policy is not None:
-        with Muted(policy, task):
+        with Ignoring(policy, task):
             policy.arbiter.loop_repeats(holder, site_of(site), _frame(1))
 
 
@@ -257,7 +257,7 @@ def _lock_probe(method: str) -> Callable[[], None]:
         task = current()
         for policy in _policies[-1:]:
             if state.run is policy.run and not task.ignoring:
-                with Muted(policy, task):
+                with Ignoring(policy, task):
                     getattr(policy.matcher, method)(task, _frame(1))
 
     return probe

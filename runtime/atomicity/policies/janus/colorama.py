@@ -17,7 +17,7 @@ from atomicity.core.tasks import Task, current
 from atomicity.instrument import building as build
 from atomicity.instrument.building import at_start
 from atomicity.policies.colorama.policy import Colorama
-from atomicity.policies.colorama.probes import Muted
+from atomicity.policies.colorama.probes import Ignoring
 from atomicity.policies.colorama.rewriter import ColorRewriter
 from atomicity.policies.colorama.sections import Section
 from atomicity.policies.janus.attempt import Attempt, local
@@ -72,7 +72,7 @@ class Transactions(Colorama):
     def before_access(self, attempt: Attempt, owner: object, key: Any) -> None:
         """A speculative access, which enters a section as a real one does."""
         task = attempt.transaction.task
-        with Muted(self, task):
+        with Ignoring(self, task):
             site = site_of(attempt.site) if attempt.site else site_at(user_frame())
             super().access(task, site, _variable(owner, key, site), READ, None)
 

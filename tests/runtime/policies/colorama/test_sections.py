@@ -177,7 +177,7 @@ def test_code_that_is_not_instrumented_works_beside_ours(program):
 
 
 def test_a_hot_section_still_excludes_others(program):
-    """By now its accesses have passes, which must not outlast the hold."""
+    """By now its accesses take the fast path, which must not outlast the hold."""
     source = f"""{CELL}
         def bump(stop):
             seen = cell.value
