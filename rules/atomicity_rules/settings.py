@@ -129,7 +129,7 @@ class Settings:
     explore_fork: bool = _setting(bool, True, "Start each schedule from a fork, with fresh module state.")
 
     audit_seconds: float | None = _setting(
-        float, None, "The audit's time budget: 10 times the suite's time or two minutes, if unset.", minimum=1
+        float, None, "The audit's budget: 8 times the tests' time and at least 110 s, if unset.", minimum=1
     )
     audit_schedules: int = _setting(
         int, 24, "The schedules that a pair of calls gets in one round.", minimum=1
