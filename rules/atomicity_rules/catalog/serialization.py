@@ -2,7 +2,7 @@ from atomicity_rules.rule import Rule
 
 
 class Serialization(Rule):
-    """Under MAMA, tasks take turns because each keeps one variable locked to its end.
+    """Under MAMA, tasks run one at a time because each keeps one variable locked to its end.
 
     ## Why it matters
     The results are right, but the tasks no longer run side by side. This note names the variables that

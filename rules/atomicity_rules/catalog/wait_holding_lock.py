@@ -38,7 +38,7 @@ class WaitHoldingLock(Rule):
         def stop(self):
             with self._lock:
                 self._stopping = True
-                self._thread.join()  # the thread takes self._lock on each turn
+                self._thread.join()  # the thread takes self._lock in each iteration
 
     ## Instead
         def stop(self):
