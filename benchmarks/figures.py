@@ -35,7 +35,7 @@ def interpreter_for(script: str) -> str | Path:
     if script != "schedules.py" or sys.version_info >= (3, 12):
         return sys.executable
     root = FOLDER.resolve().parent
-    found = subprocess.run([root / ".ci/find-python", "3.12"], capture_output=True, text=True).stdout.strip()
+    found = subprocess.run([root / ".ci/python", "3.12"], capture_output=True, text=True).stdout.strip()
     if not found:
         return sys.executable  # the script says what it needs
     subprocess.run(["make", "-s", "install", f"PYTHON={found}", "VENV=.venv-3.12"], cwd=root, check=True)

@@ -85,7 +85,9 @@ def test_a_suite_without_threads_loads_neither_the_rules_nor_asyncio(tmp_path):
             print("patched:", hasattr(asyncio.BaseEventLoop.call_soon_threadsafe, "__wrapped__"))
     """
     write(tmp_path, {"conftest.py": conftest, "test_quiet.py": QUIET})
-    assert "unneeded: []\npatched: True" in run_pytest(tmp_path, "--atomicity=detect").output
+    # From 3.14 on, pdb imports asyncio.
+    finished = run_pytest(tmp_path, "--atomicity=detect", "-p", "no:debugging")
+    assert "unneeded: []\npatched: True" in finished.output
 
 
 def test_pytest_does_not_rewrite_our_own_modules(tmp_path):

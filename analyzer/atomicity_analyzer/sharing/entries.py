@@ -116,6 +116,9 @@ class Entries:
         if function.key == MODULE_BODY or (function.is_public and not _may_be_listener(function)):
             return []
         mentions = [other for other in self._mentioning(function) if not self.is_support(other)]
+        # Set-up that installs it, as in `cls.parse = cls._parse_cached`, does not thereby run it.
+        if any(conventions.configures(other) and _installs(other, function) for other in mentions):
+            return []
         return mentions if len(mentions) <= _MAX_MENTIONS else []
 
     def _mentioning(self, function: Function) -> Iterator[Function]:
@@ -203,6 +206,11 @@ class Entries:
         return not self._main_classes.isdisjoint(classes.lineage(owner)) or any(
             base.startswith(_LOOP_BASES) for base in classes.foreign_bases(owner)
         )
+
+
+def _installs(function: Function, installed: Function) -> bool:
+    stores = (event for event in function.events if event.op is Op.STORE and len(event.ref) > 1)
+    return any(event.value[-1:] == (installed.name,) for event in stores)
 
 
 def _may_be_listener(function: Function) -> bool:
