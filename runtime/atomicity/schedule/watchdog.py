@@ -7,11 +7,12 @@ import os
 import signal
 import sys
 import threading
+from traceback import walk_stack
 from types import FrameType
 from typing import Any
 
 from atomicity.core import real, tasks
-from atomicity.core.stacks import user_frame
+from atomicity.core.stacks import PROBES, user_frame
 from atomicity.schedule.clock import SECOND
 from atomicity.schedule.control import Control
 from atomicity.schedule.threads import ControlledThread
@@ -47,6 +48,7 @@ class Watchdog:
         self._patience = patience
         self._is_stopped = False
         self._handler: Any = None
+        self._place: object = None  # where the last signal found the main thread
         self._kernel = KernelWatch(_BUSY)
         self._steps, self._progress = Steady(0), Steady(0)
         self._began = self._looked = 0.0
@@ -170,8 +172,11 @@ class Watchdog:
 
     def _raise(self, number: int, frame: FrameType | None) -> None:
         if self.has_interrupted:
-            raise Overdue(f"inconclusive: {self._control.dispatcher.doubt}")
-        if callable(self._handler):
+            # The test runner may be reporting the last interruption, and must not be hit unless it is stuck.
+            place, self._place = self._place, frame and (id(frame), frame.f_code)
+            if place == self._place or any(PROBES in each.f_globals for each, _ in walk_stack(frame)):
+                raise Overdue(f"inconclusive: {self._control.dispatcher.doubt}")
+        elif callable(self._handler):
             self._handler(number, frame)
 
 
