@@ -334,9 +334,17 @@ class Region:
     def locks(self) -> frozenset[Hashable]:
         """The locks held without a break from one end to the other."""
         first, last = self.first, self.last
-        if first.is_sampled:  # a later repeat of it, under the same hold, may have gone unrecorded
+        # A later repeat of the first, under the last's hold, may have gone unrecorded.
+        if first.is_sampled or self._spans_two_runs_of_a_with():
             return last.locks if first.locks else frozenset()
         return frozenset(lock for hold, lock in first.holds.items() if hold in last.holds)
+
+    def _spans_two_runs_of_a_with(self) -> bool:
+        """Whether both ends stand in one `with` and were seen under different locks."""
+        first, last, withs = self.first, self.last, self.opening.context.withs
+        is_one_body = len(first.chain) == len(last.chain) == self.link.depth + 1
+        is_one_with = is_one_body and bool(withs) and withs == self.closing.context.withs
+        return first.is_observed and is_one_with and bool(last.locks) and first.locks.isdisjoint(last.locks)
 
     @property
     def is_direct(self) -> bool:

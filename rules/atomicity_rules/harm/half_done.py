@@ -36,6 +36,7 @@ def _writing(first: Step, last: Step) -> Region | None:
     region = Region.between(first, last)
     if (
         region is None
+        or region.opening is region.closing  # two runs of one statement
         or last.is_composed_by_test(region.link.depth)
         or len(first.chain) > region.link.depth + _DEEPEST
     ):

@@ -64,6 +64,21 @@ def test_a_check_that_was_sampled_out_does_not_split_its_section(run):
     assert outcome.rules == []
 
 
+def test_a_check_on_one_object_is_not_taken_for_the_sampled_check_on_another(run):
+    outcome = run("""
+        def trim(shard):
+            with shard.lock:
+                if len(shard.data) > 0:
+                    shard.data.popitem()
+
+        def main():
+            shards = [Shard() for _ in range(100)]
+            shards[-1].data.update(a=1, b=2)
+            apart(*[lambda: [trim(shard) for shard in shards] and None] * 2)
+    """)
+    assert outcome.rules == []
+
+
 def test_locked_objects_at_a_hot_site_are_sampled(run):
     outcome = run("""
         def main():

@@ -17,6 +17,7 @@ import os, signal, sys, time
 from atomicity.schedule.forking import Snapshot
 from atomicity.schedule.plans import Outcome, Plan
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
 parent, seen, snapshot = os.getpid(), [], Snapshot()
 if snapshot.take() is not None:
 {child}
