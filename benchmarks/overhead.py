@@ -127,7 +127,10 @@ def main() -> None:
         row("The workload over plain, wall time", usual, None, "wall")
         row("The same, CPU time", usual, None, "cpu")
         row("The same, peak memory", usual, None, "memory")
-        for title, test in (("64 shared objects", "test_shards"), ("each local object", "test_own_locks")):
+        for title, test in (
+            ("each of 64 shared objects", "test_shards"),
+            ("each local object", "test_own_locks"),
+        ):
             row(f"With a lock for {title}, CPU time", least(folder, test, modes, args.repeats), None, "cpu")
         longer = least(folder, "test_operations", modes, 2, SIZE=200_000)
         row("Ten times the operations over once, CPU time", longer, usual, "cpu")
